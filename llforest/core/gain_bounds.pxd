@@ -1,0 +1,32 @@
+from libc.stdint cimport int32_t
+
+from .node_order cimport NodeOrder, Span
+from .relabel cimport Relabeller
+from .simd cimport ScanNode
+from .workspace cimport Workspace
+
+
+# A quick upper bound on each column's gain, so that the exact search visits few columns.
+cdef class GainBounds(Workspace):
+    cdef NodeOrder order
+    cdef Relabeller labels
+    cdef ScanNode scan
+    cdef double* reciprocal
+    cdef double* balance
+    cdef const int32_t** lanes
+    cdef int32_t* lane_owner
+    cdef int32_t* rotated
+    cdef int32_t* counted_owner
+    cdef int32_t* counted_slot
+    cdef double** counted_bins
+    cdef double* histograms
+
+    # Each child must get at least `min_child` rows. Also prepares `scan` for the node.
+    cdef void compute(
+        self,
+        Span node,
+        const int32_t* columns,
+        Py_ssize_t n_columns,
+        Py_ssize_t min_child,
+        double* bounds,
+    ) noexcept nogil

@@ -1,0 +1,201 @@
+"""Grows little bags of honest trees."""
+
+cimport cython
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
+
+from .node_order cimport NodeOrder, Span
+from .relabel cimport Relabeller
+from .rng cimport stream
+from .routing cimport Node, Router
+from .sampling cimport Sampler
+from .simd cimport is_set, prefetch
+from .split cimport Split, Splitter
+from .workspace cimport Workspace
+
+import numpy as np
+
+from .relabel import make_relabeller
+from .routing import NODE
+
+cdef enum:
+    ROUTED_AT_ONCE = 128
+
+
+cdef struct Pending:
+    Span span
+    int32_t node
+
+
+@cython.final
+cdef class Grower(Workspace):
+    cdef Sampler sampler
+    cdef NodeOrder order
+    cdef Relabeller labels
+    cdef Splitter splitter
+    cdef Router router
+    cdef bint prune
+    cdef const uint8_t* cancelled
+    cdef Node* draft
+    cdef Py_ssize_t n_draft
+    cdef Pending* pending
+    cdef int32_t* edge  # each node's id nearest to its parent's cut
+    cdef int32_t* leaf_of
+    cdef int32_t* filled
+    cdef int32_t* source
+
+    def __init__(self, job, cancelled):
+        cdef Py_ssize_t capacity = job.plan.max_split_rows
+        self.sampler = Sampler(job.plan, job.rule.equation.weight)
+        self.order = NodeOrder(job.columns, capacity)
+        self.labels = make_relabeller(job.rule, capacity)
+        self.splitter = Splitter(self.order, self.labels, job)
+        self.router = Router(job.columns.x, job.columns.has_missing.any(), ROUTED_AT_ONCE)
+        self.prune = job.options.honesty_prune_leaves
+        self.cancelled = <const uint8_t*>self.borrow(cancelled, np.uint8)
+        self.draft = <Node*>self.take(2 * capacity, sizeof(Node))
+        self.pending = <Pending*>self.take(capacity + 1, sizeof(Pending))
+        self.leaf_of = self.ints(len(job.columns.x))
+        self.edge = self.ints(2 * capacity)
+        self.filled = self.ints(2 * capacity)
+        self.source = self.ints(2 * capacity)
+
+    cdef void draft_splits(self, uint64_t* state) noexcept nogil:
+        cdef Py_ssize_t i, n_smaller, n_larger, depth = 1
+        cdef const int32_t* arranged
+        cdef int32_t child
+        cdef bint left_is_smaller
+        cdef Split split
+        cdef Span span
+        cdef Node* node
+        self.order.start_tree(self.sampler.split_rows, self.sampler.n_split)
+        self.labels.start_tree(self.sampler.split_rows, self.sampler.n_split)
+        self.splitter.start_tree(state)
+        self.pending[0] = Pending(Span(0, self.sampler.n_split), 0)
+        self.n_draft = 1
+        while depth:
+            depth -= 1
+            span, node = self.pending[depth].span, self.draft + self.pending[depth].node
+            if is_set(self.cancelled) or not self.splitter.find(span, state, &split):
+                node[0] = Node(0, -1, 0)
+                continue
+            arranged, child = self.splitter.arranged, <int32_t>self.n_draft
+            node[0] = Node(0, <int32_t>(2 * split.column + split.missing_right), child)
+            self.edge[child] = arranged[split.n_left - 1]
+            self.edge[child + 1] = arranged[split.n_left]
+            self.n_draft += 2
+            left_is_smaller = 2 * split.n_left < span.count
+            n_smaller = split.n_left if left_is_smaller else span.count - split.n_left
+            n_larger = span.count - n_smaller
+            if n_larger >= self.splitter.min_to_split:
+                self.order.partition(
+                    span,
+                    arranged if left_is_smaller else arranged + split.n_left,
+                    n_smaller,
+                    n_smaller >= self.splitter.min_to_split,
+                )
+            self.pending[depth] = Pending(Span(span.start, n_larger), child + left_is_smaller)
+            self.pending[depth + 1] = Pending(
+                Span(span.start + n_larger, n_smaller), child + 1 - left_is_smaller
+            )
+            depth += 2
+        # Thresholds come last, together, so that their cache misses overlap.
+        for i in range(self.n_draft):
+            node = self.draft + i
+            if node.feature >= 0:
+                node.threshold = self.splitter.threshold(
+                    node.feature >> 1, self.edge[node.child], self.edge[node.child + 1]
+                )
+
+    cdef void count_fill_rows(self) noexcept nogil:
+        cdef Py_ssize_t i, count, child, column, start = 0
+        cdef const double* row
+        for i in range(self.n_draft):
+            self.filled[i] = 0
+        while start < self.sampler.n_fill:
+            count = min(self.sampler.n_fill - start, <Py_ssize_t>ROUTED_AT_ONCE)
+            for i in range(count):
+                self.router.walking[i].query = self.sampler.fill_rows[start + i]
+                row = self.router.x + self.sampler.fill_rows[start + i] * self.router.n_columns
+                for column in range(0, min(self.router.n_columns + 7, 40), 8):
+                    prefetch(row + column)
+            self.router.route(self.draft, count)
+            for i in range(count):
+                self.leaf_of[self.router.arrived[i].query] = self.router.arrived[i].node
+                self.filled[self.router.arrived[i].node] += 1
+            start += count
+        for i in range(self.n_draft - 1, -1, -1):
+            if self.draft[i].feature >= 0:
+                child = self.draft[i].child
+                self.filled[i] = self.filled[child] + self.filled[child + 1]
+
+    cdef int32_t skip_empty(self, int32_t node) noexcept nogil:
+        cdef int32_t child
+        while self.prune and self.draft[node].feature >= 0:
+            child = self.draft[node].child
+            if self.filled[child] and self.filled[child + 1]:
+                break
+            node = child if self.filled[child] else child + 1
+        return node
+
+    cdef Py_ssize_t emit(self, Node* nodes, int32_t* rows) noexcept nogil:
+        # Depth first, so that a subtree's nodes and rows lie together in memory.
+        cdef Py_ssize_t i, depth = 1, n_nodes = 1
+        cdef int32_t node, drafted, row, n_rows = 0
+        self.source[0], self.pending[0].node = 0, 0
+        while depth:
+            depth -= 1
+            node = self.pending[depth].node
+            drafted = self.skip_empty(self.source[node])
+            if self.draft[drafted].feature < 0:
+                nodes[node] = Node(0, ~self.filled[drafted], n_rows)
+                self.draft[drafted].child = n_rows
+                n_rows += self.filled[drafted]
+                continue
+            nodes[node] = self.draft[drafted]
+            nodes[node].child = <int32_t>n_nodes
+            for i in range(2):
+                self.source[n_nodes + i] = <int32_t>(self.draft[drafted].child + i)
+                self.pending[depth + i].node = <int32_t>(n_nodes + 1 - i)
+            n_nodes += 2
+            depth += 2
+        for i in range(self.sampler.n_fill):
+            row = self.sampler.fill_rows[i]
+            rows[self.draft[self.leaf_of[row]].child] = row
+            self.draft[self.leaf_of[row]].child += 1
+        return n_nodes
+
+
+def grow_bags(job, Py_ssize_t first_bag, Py_ssize_t n_bags, cancelled):
+    """Grow a range of bags. Returns nodes, node_starts, rows, row_starts and drawn."""
+    cdef Grower grower = Grower(job, cancelled)
+    cdef Py_ssize_t group = job.options.ci_group_size, n_trees = n_bags * group, tree
+    cdef uint64_t seed = job.seed, state = 0
+    all_nodes = np.empty(n_trees * 2 * job.plan.max_split_rows, NODE)
+    all_rows = np.empty(n_trees * job.plan.max_fill_rows + 1, np.int32)
+    cdef Node[::1] nodes = all_nodes
+    cdef int32_t[::1] rows = all_rows
+    cdef int64_t[::1] node_starts = np.zeros(n_trees + 1, np.int64)
+    cdef int64_t[::1] row_starts = np.zeros(n_trees + 1, np.int64)
+    cdef uint8_t[:, ::1] drawn = np.zeros((n_trees, (grower.sampler.n_clusters + 7) // 8), np.uint8)
+    with nogil:
+        for tree in range(n_trees):
+            if is_set(grower.cancelled):
+                break
+            if tree % group == 0:
+                state = stream(seed, first_bag + tree // group)
+                grower.sampler.draw_bag(&state)
+            grower.sampler.draw_tree(&state, &drawn[tree, 0])
+            grower.draft_splits(&state)
+            grower.count_fill_rows()
+            node_starts[tree + 1] = node_starts[tree] + grower.emit(
+                &nodes[node_starts[tree]], &rows[row_starts[tree]]
+            )
+            row_starts[tree + 1] = row_starts[tree] + grower.sampler.n_fill
+    # Copying plain bytes releases the GIL; copying records does not.
+    return (
+        all_nodes[:node_starts[n_trees]].view(np.uint8).copy().view(NODE),
+        np.asarray(node_starts),
+        all_rows[:row_starts[n_trees]],
+        np.asarray(row_starts),
+        np.asarray(drawn),
+    )

@@ -1,0 +1,8 @@
+from llforest._typing import Array, Floats
+from llforest.engine.equation import Penalties
+from llforest.engine.queries import Queries
+from llforest.engine.smoother import Smoother
+
+def quantile_path(
+    smoother: Smoother, queries: Queries, penalties: Penalties, cancelled: Array, levels: Floats
+) -> Floats: ...

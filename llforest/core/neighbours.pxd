@@ -1,0 +1,42 @@
+from libc.stdint cimport int32_t, int64_t, uint8_t
+
+from .routing cimport Node, Router
+from .workspace cimport Workspace
+
+
+cdef struct LeafSpan:
+    int32_t start
+    int32_t size
+
+
+cdef struct Leaf:
+    int64_t start  # into the forest's rows
+    int32_t size
+    int32_t tree
+
+
+# The forest weights of a block of queries, one query at a time.
+cdef class Neighbours(Workspace):
+    cdef Router router
+    cdef const Node* nodes
+    cdef const int64_t* node_starts
+    cdef const int32_t* forest_rows
+    cdef const int64_t* row_starts
+    cdef const uint8_t* drawn
+    cdef const int32_t* clusters  # of each query, for out-of-bag weights; otherwise NULL
+    cdef const double* sample_weight
+    cdef const uint8_t* cancelled
+    cdef Py_ssize_t n_queries, n_trees, n_rows, drawn_bytes, group_size
+    cdef LeafSpan* table
+    # One cell per training row, all zero between calls.
+    cdef double* dense
+    # Results of `gather`: the query's non-empty leaves in tree order, and the distinct rows
+    # of those below `large_size`. A row's weight is its sample weight times the sum of
+    # 1 / size over its leaves.
+    cdef Leaf* leaves
+    cdef Py_ssize_t n_leaves, count
+    cdef int32_t* rows
+    cdef double* weights
+
+    cdef void locate(self) noexcept nogil
+    cdef void gather(self, Py_ssize_t query, Py_ssize_t large_size) noexcept nogil

@@ -1,0 +1,206 @@
+"""Weighted Gram matrices and their penalised solution."""
+
+from libc.math cimport INFINITY, fabs
+from libc.string cimport memcpy, memset
+
+from .simd cimport LLF_PACK_ROWS, LLF_PAD, active_kernels
+
+import numpy as np
+
+cdef enum:
+    BATCH = 1024
+
+# A pivot this small beside its own diagonal entry, or its intercept's, is rounding error.
+cdef double COLLINEAR = 1e-10
+cdef double CONSTANT = 1e-13
+
+
+cdef class Ridge(Workspace):
+    def __init__(self, equation):
+        self.kernels = active_kernels()
+        self.rows.matrix = <const double*>self.borrow(equation.matrix, np.float64)
+        self.treatment = <const double*>self.borrow(equation.treatment, np.float64)
+        self.instrument = <const double*>self.borrow(equation.instrument, np.float64)
+        self.weight = <const double*>self.borrow(equation.weight, np.float64)
+        self.n_terms = equation.n_terms
+        self.n_blocks = equation.n_blocks
+        self.n_grams = equation.n_grams
+        if self.instrument == NULL:
+            self.instrument = self.treatment
+        self.stride = self.rows.stride = equation.matrix.shape[1]
+        self.outcome_at, self.carried_at = self.n_terms + 1, self.n_terms + 2
+        self.pitch = self.stride * self.stride
+        self.centre = self.doubles(self.stride)
+        self.rows.centre = self.centre
+        self.grams = self.doubles(self.n_grams * self.pitch)
+        self.gram_weights = self.doubles(self.n_grams * BATCH)
+        self.packed = self.doubles(LLF_PACK_ROWS * self.stride)
+        cdef Py_ssize_t most = self.n_blocks * self.stride
+        self.unknowns = self.ints(most)
+        self.unpenalised = self.doubles(most * most)
+        self.factors = self.doubles(most * most)
+        self.inverse_pivot = self.doubles(most)
+        self.tolerance = self.doubles(most)
+        self.scratch = self.doubles(most)
+
+    cdef Py_ssize_t gram_of(self, Py_ssize_t instrument_block, Py_ssize_t block) noexcept nogil:
+        if self.n_grams == 4 and instrument_block > block:
+            return 3 * self.pitch
+        return (instrument_block + block) * self.pitch
+
+    cdef void accumulate(
+        self, const int32_t* rows, const double* weights, Py_ssize_t count
+    ) noexcept nogil:
+        cdef Py_ssize_t i, j, k, row, start = 0
+        cdef double* batch = self.gram_weights
+        cdef double* gram
+        cdef double a
+        memset(self.grams, 0, self.n_grams * self.pitch * sizeof(double))
+        while start < count:
+            self.rows.rows = rows + start
+            self.rows.count = min(count - start, <Py_ssize_t>BATCH)
+            for i in range(self.rows.count):
+                row = rows[start + i]
+                if weights != NULL:
+                    a = weights[start + i]
+                else:
+                    a = 1.0 if self.weight == NULL else self.weight[row]
+                batch[i] = a
+                if self.n_grams > 1:
+                    batch[BATCH + i] = a * self.treatment[row]
+                    batch[2 * BATCH + i] = a * self.treatment[row] * self.instrument[row]
+                if self.n_grams > 3:
+                    batch[3 * BATCH + i] = a * self.instrument[row]
+            self.kernels.gram(&self.rows, batch, BATCH, self.n_grams, self.packed, self.grams)
+            start += BATCH
+        for k in range(self.n_grams):
+            gram = self.grams + k * self.pitch
+            for i in range(self.carried_at + 1):
+                for j in range(i):
+                    gram[i * self.stride + j] = gram[j * self.stride + i]
+        self.rows.rows, self.rows.count = rows, count
+        self.assembled = False
+
+    cdef void absorb(self, double* raw) noexcept nogil:
+        cdef Py_ssize_t i
+        recentre(self, raw, self.centre)
+        for i in range(self.n_grams * self.pitch):
+            self.grams[i] += raw[i]
+
+    cdef void move_centre(self, const double* shift) noexcept nogil:
+        cdef Py_ssize_t i
+        recentre(self, self.grams, shift)
+        for i in range(1, self.carried_at + 1):
+            self.centre[i] += shift[i]
+
+    cdef bint factor(self, const double* penalty, bint by_term) noexcept nogil:
+        cdef Py_ssize_t block, term, i, position, stride, size = self.n_blocks
+        cdef double diagonal, mean_diagonal = 0, lam
+        # Intercepts come first, so a term that is collinear with them is the one dropped.
+        for block in range(self.n_blocks):
+            self.unknowns[block] = <int32_t>(block * self.stride)
+            for term in range(self.n_terms):
+                if penalty[block * self.n_terms + term] < INFINITY:
+                    position = block * self.stride + 1 + term
+                    self.assembled = self.assembled and self.unknowns[size] == position
+                    self.unknowns[size] = <int32_t>position
+                    size += 1
+        if not self.assembled or size != self.size:
+            self.size = size
+            assemble(self)
+        stride = self.system_stride
+        memcpy(self.factors, self.unpenalised, size * stride * sizeof(double))
+        for i in range(size):
+            mean_diagonal += fabs(self.factors[i * stride + i])
+        mean_diagonal /= size
+        for i in range(size):
+            block = self.unknowns[i] >= self.stride
+            diagonal = fabs(self.unpenalised[i * stride + i])
+            self.tolerance[i] = (
+                COLLINEAR * diagonal + CONSTANT * fabs(self.unpenalised[block * stride + block])
+            )
+            if i >= self.n_blocks:
+                lam = penalty[block * self.n_terms + self.unknowns[i] - block * self.stride - 1]
+                self.factors[i * stride + i] += lam * (diagonal if by_term else mean_diagonal)
+        self.kernels.eliminate(
+            self.factors, size, stride, self.tolerance, self.inverse_pivot, self.scratch
+        )
+        return self.inverse_pivot[self.n_blocks - 1] != 0
+
+    cdef void solve(self, double* vector, bint transposed) noexcept nogil:
+        cdef Py_ssize_t i, k, size = self.size
+        cdef Py_ssize_t down = 1 if transposed else self.system_stride
+        cdef Py_ssize_t across = self.system_stride if transposed else 1
+        cdef double* x = self.scratch
+        cdef const double* column
+        cdef double step
+        for i in range(size):
+            x[i] = vector[self.unknowns[i]]
+        for k in range(size):
+            step, column = x[k] * self.inverse_pivot[k], self.factors + k * across
+            for i in range(k + 1, size):
+                x[i] -= column[i * down] * step
+        memset(vector, 0, 2 * self.stride * sizeof(double))
+        for k in range(size - 1, -1, -1):
+            step, column = x[k] * self.inverse_pivot[k], self.factors + k * across
+            vector[self.unknowns[k]] = step
+            for i in range(k):
+                x[i] -= column[i * down] * step
+
+    cdef void moments_with(self, Py_ssize_t column, double* out) noexcept nogil:
+        cdef Py_ssize_t block
+        for block in range(self.n_blocks):
+            memcpy(
+                out + block * self.stride,
+                self.grams + self.gram_of(block, 0) + column * self.stride,
+                self.stride * sizeof(double),
+            )
+
+    cdef void fit(self, double* coefficients) noexcept nogil:
+        self.moments_with(self.outcome_at, coefficients)
+        self.solve(coefficients, False)
+
+    cdef void project(
+        self, const double* coefficients, bint instruments, double* out
+    ) noexcept nogil:
+        self.kernels.project(
+            &self.rows, coefficients, self.instrument if instruments else self.treatment, out
+        )
+
+
+cdef void recentre(Ridge ridge, double* grams, const double* shift) noexcept nogil:
+    # Column 0 is the constant, so a shift is one row operation and one column operation.
+    cdef Py_ssize_t i, j, k, stride = ridge.stride, used = ridge.carried_at + 1
+    cdef double* gram
+    cdef double scale
+    for k in range(ridge.n_grams):
+        gram = grams + k * ridge.pitch
+        for i in range(1, used):
+            scale = shift[i]
+            for j in range(used):
+                gram[i * stride + j] -= scale * gram[j]
+        for i in range(used):
+            scale = gram[i * stride]
+            for j in range(1, used):
+                gram[i * stride + j] -= scale * shift[j]
+    ridge.assembled = False
+
+
+cdef void assemble(Ridge ridge) noexcept nogil:
+    cdef Py_ssize_t i, j, block, position, stride = ridge.stride
+    cdef const double* level_row
+    cdef const double* effect_row
+    cdef double* row
+    ridge.system_stride = (ridge.size + LLF_PAD - 1) // LLF_PAD * LLF_PAD
+    for i in range(ridge.size):
+        block = ridge.unknowns[i] >= stride
+        position = (ridge.unknowns[i] - block * stride) * stride
+        level_row = ridge.grams + ridge.gram_of(block, 0) + position
+        effect_row = ridge.grams + ridge.gram_of(block, ridge.n_blocks - 1) + position
+        row = ridge.unpenalised + i * ridge.system_stride
+        for j in range(ridge.size):
+            position = ridge.unknowns[j]
+            row[j] = level_row[position] if position < stride else effect_row[position - stride]
+        for j in range(ridge.size, ridge.system_stride):
+            row[j] = 0
+    ridge.assembled = True

@@ -1,0 +1,10 @@
+import numpy as np
+
+from llforest._typing import Floats
+
+from .workspace import Workspace
+
+NODE: np.dtype[np.void]
+
+class Router(Workspace):
+    def __init__(self, x: Floats, any_missing: bool, capacity: int) -> None: ...

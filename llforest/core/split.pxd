@@ -1,0 +1,48 @@
+from libc.stdint cimport int32_t, int64_t, uint64_t
+
+from .gain_bounds cimport GainBounds
+from .node_order cimport NodeOrder, Span
+from .relabel cimport Relabeller
+from .workspace cimport Workspace
+
+
+cdef struct Split:
+    Py_ssize_t column
+    Py_ssize_t n_left
+    bint missing_right
+
+
+# Sums over rows of the variable that must vary in both children.
+cdef struct Spread:
+    Py_ssize_t below_mean
+    double total
+    double squares
+
+
+cdef class Splitter(Workspace):
+    cdef NodeOrder order
+    cdef Relabeller labels
+    cdef GainBounds bounds
+    cdef Py_ssize_t min_node_size, mtry
+    # Nodes with fewer rows are leaves.
+    cdef Py_ssize_t min_to_split
+    cdef double alpha
+    cdef const double* tried_cdf
+    cdef const double* values
+    cdef const int64_t* value_starts
+    cdef int32_t* columns
+    cdef double* gains
+    cdef double* cut_gains
+    cdef int32_t* is_exact
+    cdef Spread spread
+    # After a successful `find`: the node's ids, with the left child's first.
+    cdef int32_t* arranged
+    cdef int32_t* keys
+    cdef int32_t* other_arranged
+    cdef int32_t* other_keys
+
+    cdef void start_tree(self, uint64_t* state) noexcept nogil
+    # The threshold between two ids that are adjacent in a column's order.
+    cdef double threshold(self, Py_ssize_t column, int32_t below, int32_t above) noexcept nogil
+    # The best split of a node, or False if it is a leaf.
+    cdef bint find(self, Span node, uint64_t* state, Split* split) noexcept nogil

@@ -1,0 +1,221 @@
+"""The exact search for a node's best split."""
+
+from libc.float cimport DBL_MAX
+from libc.math cimport ceil
+from libc.string cimport memcpy, memset
+
+from .node_order cimport node_ids
+from .rng cimport shuffle_front, uniform
+from .simd cimport ScanNode
+
+import numpy as np
+
+# Gains within this ratio are tied, and the first wins. Rounding, and so the units of the
+# data and the processor's instruction set, then has no say in a tree.
+cdef double TIED = 1 - 1e-9
+cdef double NEGLIGIBLE_GAIN = 1e-14
+
+
+cdef class Splitter(Workspace):
+    def __init__(self, NodeOrder order, Relabeller labels, job):
+        self.order, self.labels = order, labels
+        self.bounds = GainBounds(order, labels, job.options.imbalance_penalty)
+        self.min_node_size = job.options.min_node_size
+        self.min_to_split = self.min_node_size + 1
+        if labels.balance != NULL:
+            self.min_to_split = 4 * self.min_node_size
+        self.mtry = min(job.options.mtry, order.n_columns)
+        self.alpha = job.options.alpha
+        self.tried_cdf = <const double*>self.borrow(job.tried_cdf, np.float64)
+        self.values = <const double*>self.borrow(job.columns.values, np.float64)
+        self.value_starts = <const int64_t*>self.borrow(job.columns.value_starts, np.int64)
+        self.columns = self.ints(order.n_columns)
+        self.gains = self.doubles(order.n_columns)
+        self.cut_gains = self.doubles(order.capacity)
+        self.is_exact = self.ints(order.n_columns)
+        self.arranged, self.keys = self.ints(order.capacity), self.ints(order.capacity)
+        self.other_arranged, self.other_keys = self.ints(order.capacity), self.ints(order.capacity)
+
+    cdef void start_tree(self, uint64_t* state) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(self.order.n_columns):
+            self.columns[i] = <int32_t>i
+        shuffle_front(state, self.columns, self.order.n_columns, self.order.n_columns)
+
+    cdef double threshold(self, Py_ssize_t column, int32_t below, int32_t above) noexcept nogil:
+        # The training value midway in rank: central, yet blind to any monotone rescaling.
+        cdef Py_ssize_t low = self.order.rank(column, below), high = self.order.rank(column, above)
+        if high == self.order.n_values[column]:
+            return DBL_MAX
+        return self.values[self.value_starts[column] + (low + high) // 2]
+
+    cdef bint find(self, Span node, uint64_t* state, Split* split) noexcept nogil:
+        cdef Py_ssize_t i, min_child, n_tried, first, latest = -1
+        cdef const int32_t* tried
+        cdef double top
+        cdef bint balanced = self.labels.balance != NULL
+        if balanced:
+            min_child = 2 * self.min_node_size
+        else:
+            min_child = max(1, <Py_ssize_t>ceil(self.alpha * node.count))
+        if node.count < self.min_to_split or node.count < 2 * min_child:
+            return False
+        if not self.labels.relabel(node_ids(self.order, node), node.count):
+            return False
+        if balanced and not measure_spread(self, node):
+            return False
+
+        tried = draw_columns(self, state, &n_tried)
+        first = <Py_ssize_t>(uniform(state) * n_tried)
+        self.bounds.compute(node, tried, n_tried, min_child, self.gains)
+
+        # Replace the highest bound by its exact gain until an exact gain is the highest.
+        memset(self.is_exact, 0, n_tried * sizeof(int32_t))
+        while True:
+            top = 0
+            for i in range(n_tried):
+                top = max(top, self.gains[i])
+            if not top > NEGLIGIBLE_GAIN * self.labels.sum_of_squares:
+                return False
+            i = first
+            while not self.gains[i] >= top * TIED:
+                i = i + 1 if i + 1 < n_tried else 0
+            if i != latest:
+                self.gains[i] = search_column(self, node, tried[i], split)
+            if self.is_exact[i] or self.gains[i] >= top * TIED:
+                return True
+            self.is_exact[i], latest = True, i
+
+
+cdef const int32_t* draw_columns(Splitter self, uint64_t* state, Py_ssize_t* n_tried) noexcept nogil:
+    cdef Py_ssize_t n_columns = self.order.n_columns, count = self.mtry
+    cdef double draw = uniform(state)
+    while count < n_columns and draw >= self.tried_cdf[count]:
+        count += 1
+    while count > 1 and draw < self.tried_cdf[count - 1]:
+        count -= 1
+    n_tried[0] = count
+    # Draw whichever are fewer: the columns to try, or those to leave.
+    shuffle_front(state, self.columns, n_columns, min(count, n_columns - count))
+    return self.columns if 2 * count <= n_columns else self.columns + n_columns - count
+
+
+cdef inline void add_to_spread(Spread* spread, double value, double weight) noexcept nogil:
+    spread.below_mean += value < 0
+    spread.total += weight * value
+    spread.squares += weight * value * value
+
+
+cdef bint measure_spread(Splitter self, Span node) noexcept nogil:
+    cdef const int32_t* ids = node_ids(self.order, node)
+    cdef const double* weight = self.labels.weight
+    cdef Spread spread = Spread(0, 0, 0)
+    cdef Py_ssize_t i
+    for i in range(node.count):
+        add_to_spread(
+            &spread, self.labels.balance[ids[i]], 1.0 if weight == NULL else weight[ids[i]]
+        )
+    self.spread = spread
+    return min(spread.below_mean, node.count - spread.below_mean) >= 2 * self.min_node_size
+
+
+cdef inline bint varies_enough(
+    Splitter self, Spread child, Py_ssize_t count, double weight
+) noexcept nogil:
+    return (
+        min(child.below_mean, count - child.below_mean) >= self.min_node_size
+        and child.squares - child.total * child.total / weight
+        >= self.alpha * self.spread.squares * TIED
+    )
+
+
+cdef Py_ssize_t smallest_child(
+    Splitter self, const int32_t* ids, Py_ssize_t step, Py_ssize_t count
+) noexcept nogil:
+    # Both balance rules only get easier as a child grows, so they bound the cuts on each side.
+    cdef const double* weights = self.labels.weight
+    cdef Spread child = Spread(0, 0, 0)
+    cdef double weight, total_weight = 0
+    cdef Py_ssize_t i
+    for i in range(count):
+        weight = 1.0 if weights == NULL else weights[ids[i * step]]
+        total_weight += weight
+        add_to_spread(&child, self.labels.balance[ids[i * step]], weight)
+        if i + 1 >= 2 * self.min_node_size and varies_enough(self, child, i + 1, total_weight):
+            return i + 1
+    return count
+
+
+cdef double best_cut(
+    Splitter self, const int32_t* ids, const int32_t* keys, Py_ssize_t count, Py_ssize_t* n_left
+) noexcept nogil:
+    cdef ScanNode scan = self.bounds.scan
+    cdef double* gains = self.cut_gains
+    cdef double best = 0
+    cdef Py_ssize_t cut
+    if self.labels.balance != NULL:
+        scan.first = smallest_child(self, ids, 1, count)
+        scan.last = count - smallest_child(self, ids + count - 1, -1, count)
+    fill_gains(scan, ids, gains)
+    for cut in range(scan.first, scan.last + 1):
+        if keys[cut - 1] == keys[cut]:
+            gains[cut] = 0
+        best = max(best, gains[cut])
+    cut = scan.first
+    while best > 0 and not gains[cut] >= best * TIED:
+        cut += 1
+    n_left[0] = cut
+    return best
+
+
+cdef inline void fill_gains(ScanNode scan, const int32_t* ids, double* gains) noexcept nogil:
+    cdef Py_ssize_t k, cut
+    cdef double total = 0, left = 0, right
+    if scan.outputs == 1 and scan.weight == NULL:
+        for cut in range(1, scan.last + 1):
+            total += scan.response[ids[cut - 1]]
+            gains[cut] = (total * total - scan.penalty) * scan.balance[cut]
+        return
+    memset(gains, 0, (scan.last + 1) * sizeof(double))
+    for k in range(scan.outputs):
+        total = 0
+        for cut in range(1, scan.last + 1):
+            total += scan.response[ids[cut - 1] * scan.outputs + k]
+            gains[cut] += total * total
+    for cut in range(1, scan.last + 1):
+        left += 1.0 if scan.weight == NULL else scan.weight[ids[cut - 1]]
+        right = scan.total_weight - left
+        gains[cut] *= scan.total_weight / (left * right) if right > 0 else 0
+        gains[cut] -= scan.penalty * scan.balance[cut]
+
+
+cdef inline void rotate(
+    const int32_t* source, int32_t* out, Py_ssize_t count, Py_ssize_t tail
+) noexcept nogil:
+    memcpy(out, source + count - tail, tail * sizeof(int32_t))
+    memcpy(out + tail, source, (count - tail) * sizeof(int32_t))
+
+
+cdef double search_column(
+    Splitter self, Span node, Py_ssize_t column, Split* split
+) noexcept nogil:
+    cdef Py_ssize_t count = node.count, missing, other_left, i
+    cdef double gain, other_gain
+    self.order.arrange(node, column, self.arranged, self.keys)
+    missing = self.order.count_missing(column, self.arranged, count)
+    gain = best_cut(self, self.arranged, self.keys, count, &split.n_left)
+    split.column = column
+    # Where the node saw no missing value, one that comes later follows the larger child.
+    split.missing_right = missing > 0 or 2 * split.n_left < count
+    if 0 < missing < count:
+        rotate(self.arranged, self.other_arranged, count, missing)
+        rotate(self.keys, self.other_keys, count, missing)
+        # "Missing against the rest" was the last cut of the first pass.
+        for i in range(missing):
+            self.other_keys[i] = self.other_keys[missing]
+        other_gain = best_cut(self, self.other_arranged, self.other_keys, count, &other_left)
+        if other_gain * TIED > gain:
+            self.arranged, self.other_arranged = self.other_arranged, self.arranged
+            self.keys, self.other_keys = self.other_keys, self.keys
+            gain, split.n_left, split.missing_right = other_gain, other_left, False
+    return gain

@@ -1,0 +1,30 @@
+"""NumPy-owned scratch memory for the kernels."""
+
+import numpy as np
+
+cdef enum:
+    CACHE_LINE = 64
+
+
+cdef class Workspace:
+    def __cinit__(self):
+        self.buffers = []
+
+    cdef void* take(self, Py_ssize_t count, Py_ssize_t itemsize) except NULL:
+        buffer = np.zeros(count * itemsize + CACHE_LINE, np.uint8)
+        cdef size_t address = <size_t>self.borrow(buffer, np.uint8)
+        return <void*>(address + (CACHE_LINE - address % CACHE_LINE) % CACHE_LINE)
+
+    cdef double* doubles(self, Py_ssize_t count) except NULL:
+        return <double*>self.take(count, sizeof(double))
+
+    cdef int32_t* ints(self, Py_ssize_t count) except NULL:
+        return <int32_t*>self.take(count, sizeof(int32_t))
+
+    cdef const void* borrow(self, array, dtype) except? NULL:
+        if array is None:
+            return NULL
+        if array.dtype != dtype or not array.flags.c_contiguous:
+            raise TypeError(f"A kernel needs a C-contiguous array of {np.dtype(dtype)}.")
+        self.buffers.append(array)
+        return <const void*><size_t>array.__array_interface__["data"][0]

@@ -1,0 +1,61 @@
+"""Covariates, sorted once per fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from llforest._typing import Array, Floats, Ints, Mask
+
+# Up to this many distinct values, a histogram per node is cheaper than keeping order.
+MAX_COUNTED_VALUES = 32
+
+
+@dataclass(frozen=True, eq=False)
+class SortedColumns:
+    """The covariates as the tree grower reads them; see ``core/node_order.pxd``."""
+
+    x: Floats
+    slot: Ints
+    n_values: Ints
+    has_missing: Mask
+    order: Ints
+    ranks: Ints
+    codes: Array
+    values: Floats
+    value_starts: Ints
+
+
+def sort_columns(x: Floats) -> SortedColumns:
+    """Rank every column of a C-contiguous matrix, which may hold NaN."""
+    n_rows, n_columns = x.shape
+    slot = np.empty(n_columns, np.int32)
+    orders: list[Array] = []
+    ranks: list[Array] = []
+    codes: list[Array] = []
+    values = []
+    for j in range(n_columns):
+        column = np.ascontiguousarray(x[:, j])
+        distinct = np.unique(column[~np.isnan(column)])
+        values.append(distinct)
+        if len(distinct) <= MAX_COUNTED_VALUES:
+            slot[j] = ~len(codes)
+            codes.append(np.searchsorted(distinct, column).astype(np.uint8))
+            continue
+        slot[j] = len(orders)
+        order = np.argsort(column, kind="stable").astype(np.int32)
+        rank = np.empty(n_rows, np.int32)
+        rank[order] = np.searchsorted(distinct, column[order])
+        orders.append(order)
+        ranks.append(rank)
+    n_values = np.array([len(distinct) for distinct in values], np.int32)
+    return SortedColumns(
+        x=x,
+        slot=slot,
+        n_values=n_values,
+        has_missing=np.asarray(np.isnan(x).any(axis=0)),
+        order=np.array(orders, np.int32).reshape(-1, n_rows),
+        ranks=np.array(ranks, np.int32).reshape(-1, n_rows),
+        codes=np.ascontiguousarray(np.array(codes, np.uint8).reshape(-1, n_rows).T),
+        values=np.concatenate(values),
+        value_starts=np.cumsum(n_values, dtype=np.int64) - n_values,
+    )

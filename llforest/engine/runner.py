@@ -1,0 +1,93 @@
+"""Runs chunks of work on threads, with a progress bar and a quick stop."""
+
+import os
+import sys
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from llforest._typing import Array
+
+Result = TypeVar("Result")
+# Called as task(shared, chunk, cancelled). Kernels return early once cancelled[0] is set.
+Task = Callable[[Any, Any, Array], Result]
+
+_QUIET_SECONDS = 1.0
+
+
+def available_threads() -> int:
+    """Return the number of processors that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@dataclass(eq=False)
+class Runner:
+    """Maps a task over chunks. The results never depend on how the work is spread."""
+
+    num_threads: int | None = None
+    progress: bool | str = "auto"
+
+    @property
+    def n_workers(self) -> int:
+        """The number of chunks that can run at once."""
+        return self.num_threads or available_threads()
+
+    def map(
+        self, task: Task[Result], shared: Any, chunks: Sequence[Any], label: str
+    ) -> list[Result]:
+        """Return the task's result for each chunk, in order."""
+        results: dict[int, Result] = {}
+        with (
+            self._progress_bar(label, len(chunks)) as advance,
+            closing(self._completed(task, shared, chunks)) as completed,
+        ):
+            for index, result in completed:
+                results[index] = result
+                advance()
+        return [results.pop(index) for index in range(len(chunks))]
+
+    def _completed(
+        self, task: Task[Result], shared: Any, chunks: Sequence[Any]
+    ) -> Generator[tuple[int, Result], None, None]:
+        cancelled = np.zeros(1, np.uint8)
+        # Even one chunk runs off the main thread, which stays free to see Ctrl-C.
+        pool = ThreadPoolExecutor(self.n_workers, thread_name_prefix="llforest")
+        try:
+            futures = [
+                pool.submit(lambda i: task(shared, chunks[i], cancelled), index)
+                for index in range(len(chunks))
+            ]
+            for index, future in enumerate(futures):
+                while not future.done():
+                    wait([future], timeout=0.2)
+                yield index, future.result()
+        finally:
+            cancelled[0] = 1
+            pool.shutdown(cancel_futures=True)
+
+    @contextmanager
+    def _progress_bar(self, label: str, total: int) -> Iterator[Callable[[], object]]:
+        automatic = self.progress == "auto"
+        if not (total > 1 and _is_interactive() if automatic else self.progress):
+            yield lambda: None
+            return
+        from tqdm.auto import tqdm
+
+        with tqdm(
+            total=total,
+            desc=label,
+            delay=_QUIET_SECONDS if automatic else 0,
+            leave=not automatic,
+            bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
+        ) as bar:
+            yield bar.update
+
+
+def _is_interactive() -> bool:
+    return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())

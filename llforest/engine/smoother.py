@@ -1,0 +1,126 @@
+"""A forest joined to a local equation, and the passes that evaluate it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from llforest._typing import Array, Floats, Ints
+from llforest.core import local_fit
+from llforest.core.local_quantiles import quantile_path
+from llforest.core.local_system import leaf_grams
+from llforest.core.neighbours import first_tree_positions
+from llforest.engine.equation import Equation, Penalties, build_equation
+from llforest.engine.forest import Forest
+from llforest.engine.queries import Points, Queries, QueryBlocks
+from llforest.engine.runner import Runner
+from llforest.engine.sample import Sample
+from llforest.engine.terms import Terms
+
+# Bounds a block's table of leaves, at 8 bytes for each query and tree.
+_LEAVES_PER_BLOCK = 2_000_000
+_MIN_BLOCK, _MAX_BLOCK = 32, 4096
+_BLOCKS_PER_WORKER = 4
+_LEAVES_PER_CHUNK = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class LargeLeaves:
+    """Gram matrices of the leaves with at least `min_size` rows, by their start."""
+
+    min_size: int
+    starts: Ints
+    grams: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Smoother:
+    """What the prediction kernels share."""
+
+    forest: Forest
+    equation: Equation
+    terms: Terms
+    large_leaves: LargeLeaves | None = None
+
+    def estimates(
+        self, points: Points, penalties: Penalties, runner: Runner, levels: Floats | None = None
+    ) -> Floats:
+        """Return points x candidates, with a last axis of `levels` for quantiles."""
+        if levels is None:
+            return self._stacked(local_fit.estimate_path, points, penalties, runner)
+        return self._stacked(partial(quantile_path, levels=levels), points, penalties, runner)
+
+    def variances(self, points: Points, penalties: Penalties, runner: Runner) -> Floats:
+        """Return the estimate, its delta-method variance and the fit to the carried residual."""
+        return self._stacked(local_fit.estimate_with_variance, points, penalties, runner)
+
+    def slopes(self, points: Points, penalties: Penalties, runner: Runner) -> Floats:
+        """Return the local slope in each term."""
+        return self._stacked(local_fit.estimate_slopes, points, penalties, runner)
+
+    def outcome_weights(self, points: Points, penalties: Penalties, runner: Runner) -> Any:
+        """Return the sparse matrix that turns training outcomes into estimates."""
+        from scipy import sparse
+
+        parts, order = self._run(local_fit.outcome_weights, points, penalties, runner)
+        blocks = [sparse.csr_matrix(part, (len(part[2]) - 1, self.forest.n_rows)) for part in parts]
+        return sparse.vstack(blocks, format="csr")[np.argsort(order)].sorted_indices()
+
+    def _stacked(
+        self, kernel: Callable[..., Floats], points: Points, penalties: Penalties, runner: Runner
+    ) -> Floats:
+        parts, order = self._run(kernel, points, penalties, runner)
+        stacked = np.empty((len(order), *parts[0].shape[1:]))
+        stacked[order] = np.concatenate(parts)
+        return stacked
+
+    def _run(
+        self, kernel: Callable[..., Any], points: Points, penalties: Penalties, runner: Runner
+    ) -> tuple[list[Any], Ints]:
+        n_points, workers = len(points.x), runner.n_workers
+        largest = min(_MAX_BLOCK, max(_MIN_BLOCK, _LEAVES_PER_BLOCK // self.forest.n_trees))
+        rounds = max(_BLOCKS_PER_WORKER, -(-n_points // (largest * workers)))
+        n_blocks = max(1, min(rounds * workers, n_points // _MIN_BLOCK))
+        order: Ints = np.arange(n_points)
+        if n_blocks > 1:
+            # Neighbouring queries share leaves and rows, which then stay in the cache.
+            everything = Queries(np.ascontiguousarray(points.x), np.empty((n_points, 0)))
+            positions = first_tree_positions(self.forest, everything, np.zeros(1, np.uint8))
+            order = np.argsort(positions, kind="stable")
+        blocks = QueryBlocks(points, self.terms, list(np.array_split(order, n_blocks)))
+        return runner.map(partial(_apply, kernel, penalties), self, blocks, "Predicting"), order
+
+
+def _apply(
+    kernel: Callable[..., Any],
+    penalties: Penalties,
+    smoother: Smoother,
+    queries: Queries,
+    cancelled: Array,
+) -> Any:
+    return kernel(smoother, queries, penalties, cancelled)
+
+
+def build_smoother(
+    forest: Forest, sample: Sample, terms: Terms, runner: Runner, carried: Floats | None = None
+) -> Smoother:
+    """Lay out the local equation, and summarise the forest's large leaves for it."""
+    equation = build_equation(sample, terms, carried)
+    smoother = Smoother(forest, equation, terms)
+    # At this size, a leaf's matrices take no more than 8 bytes for each of its rows.
+    min_size = equation.n_grams * equation.matrix.shape[1] ** 2
+    starts, sizes = forest.leaves_of_size(min_size)
+    if len(starts) == 0 or sample.quantiles is not None:
+        return smoother
+    chunks = [
+        (starts[first : first + _LEAVES_PER_CHUNK], sizes[first : first + _LEAVES_PER_CHUNK])
+        for first in range(0, len(starts), _LEAVES_PER_CHUNK)
+    ]
+    grams = np.concatenate(runner.map(_summarise, smoother, chunks, "Summarising leaves"))
+    return Smoother(forest, equation, terms, LargeLeaves(min_size, starts, grams))
+
+
+def _summarise(smoother: Smoother, leaves: tuple[Ints, Ints], cancelled: Array) -> Floats:
+    return leaf_grams(smoother.equation, smoother.forest.rows, *leaves, cancelled)

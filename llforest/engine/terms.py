@@ -1,0 +1,108 @@
+"""The standardised, bounded terms of the local regression."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from llforest._typing import Array, Floats, Ints
+
+LINEAR, SQUARE, MISSING = 0, 1, 2
+
+# An extreme value is an outlier if the gap before it is this many times the range of the rest.
+OUTLIER_GAP = 3.0
+OUTLIER_SHARE = 0.01
+# The reach extends past each end of the data by the width of this share of it...
+MARGIN_SHARE = 0.05
+# ...but by no more than this share of its range.
+MAX_MARGIN = 0.25
+MIN_VALUES_FOR_SQUARE = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """One entry per term.
+
+    A column is clipped to [low, high] and standardised by `mean` and `sd`. A square or a missing
+    indicator is then standardised again, by `offset` and `scale`. A missing value counts as the
+    term's mean.
+    """
+
+    column: Ints
+    kind: Ints
+    low: Floats
+    high: Floats
+    mean: Floats
+    sd: Floats
+    offset: Floats
+    scale: Floats
+
+    def __len__(self) -> int:
+        return len(self.column)
+
+    def take(self, chosen: Array) -> "Terms":
+        """Return the terms at some positions, or under a mask."""
+        return Terms(*(getattr(self, field.name)[chosen] for field in fields(self)))
+
+    def evaluate(self, x: Floats) -> Floats:
+        """Return the terms at each row of `x`."""
+        values = np.take(x, self.column, axis=1)
+        missing = np.isnan(values)
+        np.clip(values, self.low, self.high, out=values)
+        values -= self.mean
+        values /= self.sd
+        if self.kind.any():
+            values[:, self.kind == SQUARE] **= 2
+            values[:, self.kind == MISSING] = missing[:, self.kind == MISSING]
+            values -= self.offset
+            values /= self.scale
+        values[missing & (self.kind != MISSING)] = 0.0
+        return values
+
+    def derivatives(self, x: Floats) -> Floats:
+        """Return each term's derivative in its own column, as if inside the reach."""
+        standard = (np.clip(x[:, self.column], self.low, self.high) - self.mean) / self.sd
+        slopes = np.where(self.kind == SQUARE, 2 * standard, self.kind == LINEAR)
+        return slopes / (self.sd * self.scale)
+
+
+def reach(ordered: Floats) -> tuple[float, float]:
+    """Return the range over which a column's trend is followed, from its sorted values."""
+    n = len(ordered)
+    tail = max(2, int(OUTLIER_SHARE * n))
+    if n >= 20 and ordered[-1 - tail] > ordered[tail]:
+        upper, lower = ordered[-1 - tail :], ordered[tail::-1]
+        far_above = np.diff(upper) > OUTLIER_GAP * (upper[:-1] - lower[0])
+        far_below = -np.diff(lower) > OUTLIER_GAP * (upper[0] - lower[:-1])
+        start = tail - int(far_below.argmax()) if far_below.any() else 0
+        stop = n - tail + int(far_above.argmax()) if far_above.any() else n
+        ordered = ordered[start:stop]
+    low, high = ordered[0], ordered[-1]
+    edge = min(len(ordered) - 1, max(5, int(MARGIN_SHARE * n)))
+    most = MAX_MARGIN * (high - low)
+    return low - min(most, ordered[edge] - low), high + min(most, high - ordered[-1 - edge])
+
+
+def candidate_terms(x: Floats, weight: Floats | None = None) -> Terms:
+    """Return every column that varies, its square if it has enough values, and its indicator."""
+    records = []
+    patterns = set()
+    for j in range(x.shape[1]):
+        column = x[:, j] if weight is None else x[weight > 0, j]
+        present = np.sort(column[~np.isnan(column)])
+        gaps = 1 - len(present) / len(column)
+        # The dummies of one factor are missing together, and share an indicator.
+        if 0 < gaps < 1 and (pattern := np.packbits(np.isnan(column)).tobytes()) not in patterns:
+            patterns.add(pattern)
+            records.append((j, MISSING, 0.0, 0.0, 0.0, 1.0, gaps, np.sqrt(gaps * (1 - gaps))))
+        if len(present) == 0 or present[0] == present[-1]:
+            continue
+        low, high = reach(present)
+        # On the unit interval, squaring neither overflows nor underflows.
+        unit = (np.clip(present, low, high) - low) / (high - low)
+        shape = (low, high, low + (high - low) * unit.mean(), (high - low) * unit.std())
+        records.append((j, LINEAR, *shape, 0.0, 1.0))
+        if np.count_nonzero(np.diff(unit)) + 1 >= MIN_VALUES_FOR_SQUARE:
+            squares = ((unit - unit.mean()) / unit.std()) ** 2
+            records.append((j, SQUARE, *shape, 1.0, squares.std()))
+    table = np.array(sorted(records), float).reshape(-1, len(fields(Terms))).T.copy()
+    return Terms(table[0].astype(np.int64), table[1].astype(np.int64), *table[2:])
