@@ -1,12 +1,10 @@
 """Errors and warnings."""
 
-import inspect
-import os
 import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+from llforest.caller import calling_frame
 
 
 class DataError(ValueError):
@@ -47,13 +45,7 @@ class WeakInstrumentWarning(LLForestWarning):
 
 def warn(message: str, category: type[LLForestWarning]) -> None:
     """Issue a warning that points at the first line outside this package."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and (
-        frame.f_code.co_filename.startswith(_PACKAGE)
-        or frame.f_globals.get("__name__") == "functools"
-    ):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(message, category, stacklevel=calling_frame()[1])
 
 
 def did_you_mean(name: object, known: Iterable[object]) -> str:

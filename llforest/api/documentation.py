@@ -1,0 +1,108 @@
+"""The options that the fitting functions share, documented once."""
+
+import inspect
+import textwrap
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from llforest.api.fit import option_names
+from llforest.options import Options
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_ARGUMENTS = {
+    "formula": ("str or matrix", "``'y ~ x1 + x2'``; or the covariates X, as in grf."),
+    "data": ("data frame, dict or vector", "The formula's columns; or the outcome Y."),
+    "W": ("vector, optional", "The treatment, as grf names it."),
+    "Z": ("vector, optional", "The instrument, as grf names it."),
+    "X": ("matrix or data frame, optional", "The covariates, by keyword."),
+    "Y": ("vector, optional", "The outcome, by keyword."),
+    "treatment": (
+        "column name or vector",
+        "0/1, boolean, continuous, or a factor of two levels whose second is the treated.",
+    ),
+    "instrument": ("column name or vector", "Coded like the treatment."),
+    "y_hat": ("column name, vector or number, optional", "E[Y | X]. By default, estimated."),
+    "w_hat": ("column name, vector or number, optional", "E[W | X]. By default, estimated."),
+    "z_hat": ("column name, vector or number, optional", "E[Z | X]. By default, estimated."),
+    "quantiles": ("sequence of float", "The levels that splits and tuning aim at."),
+    "sample_weights": ("column name or vector, optional", "Non-negative weights of the rows."),
+    "clusters": ("column name or vector, optional", "Groups of rows that are drawn together."),
+    "num_trees": ("int", "The number of trees, rounded up to whole little bags."),
+    "sample_fraction": ("float", "The share of clusters, or rows, that each tree draws."),
+    "mtry": (
+        "int, optional",
+        "The mean number of columns tried at a node. By default min(d, sqrt(d) + 20).",
+    ),
+    "min_node_size": (
+        "int",
+        "A node with no more splitting rows is a leaf. Unless it or ll_lambda is given, "
+        "enable_ll_split='auto' also tries larger sizes.",
+    ),
+    "honesty": ("bool", "Choose splits and fill leaves with different rows."),
+    "honesty_fraction": ("float", "The share of a tree's draw that chooses the splits."),
+    "honesty_prune_leaves": ("bool", "Remove leaves that honesty left empty."),
+    "alpha": ("float", "The least share of a node that each child must get."),
+    "imbalance_penalty": ("float", "The penalty on uneven splits."),
+    "ci_group_size": ("int", "Trees in each little bag. Standard errors need at least 2."),
+    "stabilize_splits": ("bool", "Require both arms in each child."),
+    "equalize_cluster_weights": ("bool", "Give every cluster the same weight."),
+    "missing": (
+        "{'keep', 'drop', 'raise'}",
+        "What to do with missing covariates. Rows that lack the outcome, treatment, instrument, "
+        "weight or cluster are dropped, unless 'raise'.",
+    ),
+    "enable_ll_split": ("{'auto', True, False}", "Split on ridge residuals."),
+    "ll_split_lambda": ("float", "The penalty of that ridge."),
+    "ll_split_variables": (
+        "{'lasso', 'all'} or list",
+        "Its columns. By default, the correction's.",
+    ),
+    "ll_split_cutoff": (
+        "int, optional",
+        "Smaller nodes reuse an ancestor's slopes. By default max(sqrt(n), n / 16).",
+    ),
+    "ll_split_weight_penalty": ("bool", "Like ll_weight_penalty, for that ridge."),
+    "linear_correction_variables": (
+        "{'lasso', 'all'} or list",
+        "The columns of the local regression, as names or 0-based positions. 'x^2' is a square.",
+    ),
+    "ll_lambda": (
+        "float, optional",
+        "The ridge penalty; for effects also a pair (lambda_tau, lambda_a). By default, tuned.",
+    ),
+    "ll_weight_penalty": ("bool", "Scale each term's penalty by its own local second moment."),
+    "ll_degree": ("{'auto', 1, 2}", "Degree 2 adds the squares of continuous columns."),
+    "tune_parameters": (
+        "{'none', 'all'} or list",
+        "Which of sample_fraction, mtry, min_node_size, honesty_fraction, honesty_prune_leaves, "
+        "alpha and imbalance_penalty to tune.",
+    ),
+    "tune_num_trees": ("int", "Trees in each forest of the first round of tuning."),
+    "tune_num_reps": ("int", "Settings tried in the first round of tuning."),
+    "seed": ("int, optional", "Fixes every random choice. By default, drawn and shown in summary."),
+    "num_threads": ("int, optional", "By default, every available processor."),
+    "progress": ("{'auto', True, False}", "'auto' shows a bar for long work, if interactive."),
+    "client": ("dask.distributed.Client, optional", "Grow and predict on this cluster."),
+}
+
+
+def with_options(function: Function) -> Function:
+    """Spell out ``**options`` in a fitting function's signature, and add its Parameters."""
+    name = function.__name__
+    family = name.removeprefix("ll_").removesuffix("_forest")
+    signature = inspect.signature(function)
+    parameters = list(signature.parameters.values())[:-1] + [
+        inspect.Parameter(
+            option, inspect.Parameter.KEYWORD_ONLY, default=getattr(Options, option, None)
+        )
+        for option in option_names(family, name.startswith("ll_"))
+    ]
+    function.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    lines = ["Parameters", "----------"]
+    for parameter in parameters:
+        kind, meaning = _ARGUMENTS[parameter.name]
+        lines += [f"{parameter.name} : {kind}", textwrap.indent(textwrap.fill(meaning, 84), "    ")]
+    sections = inspect.cleandoc(function.__doc__ or "").split("Returns\n", 1)
+    function.__doc__ = "\n".join([sections[0].rstrip(), "", *lines, "", "Returns", sections[-1]])
+    return function

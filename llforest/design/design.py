@@ -1,0 +1,104 @@
+"""The covariate matrix, and the one place where names become positions."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import product
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from llforest._typing import Floats, Ints
+from llforest.design.columns import Table
+from llforest.design.factors import learn_factor
+from llforest.design.formula import ParsedFormula, Term
+from llforest.design.text import check_factor
+from llforest.errors import OptionError, did_you_mean
+
+
+class Design:
+    """A formula's right-hand side, fitted to the training columns in `table`."""
+
+    def __init__(self, formula: ParsedFormula, table: Table) -> None:
+        self.formula = formula
+        self.table = {name: table[name] for name in formula.columns}
+        self.factors = {
+            expression: learn_factor(expression, table, formula.scope)
+            for expression in formula.expressions
+        }
+        self.labels = [":".join(factor.label for factor in term) for term in formula.terms]
+        names = [self._names(term) for term in formula.terms]
+        self.names = [name for group in names for name in group]
+        self.term_of = np.repeat(np.arange(len(names)), [len(group) for group in names])
+
+    def _skipped(self, term: Term) -> int:
+        # The first of two levels says nothing that the second does not.
+        factor = self.factors[term[0]]
+        return int(len(term) == 1 and factor.is_categorical and len(factor.names) == 2)
+
+    def _names(self, term: Term) -> list[str]:
+        parts = product(*(self.factors[expression].names for expression in term))
+        return [":".join(part) for part in parts][self._skipped(term) :]
+
+    def matrix(self, table: Table, check: bool = True) -> Floats:
+        """Return rows by `names`. With `check`, infinite and undefined values are errors."""
+        values = {
+            expression: factor.checked(table) if check else factor.evaluate(table)
+            for expression, factor in self.factors.items()
+        }
+        return self.combine(values)
+
+    def combine(self, values: dict[Any, Floats]) -> Floats:
+        """Multiply out the terms, given each factor's values."""
+        blocks = []
+        for term in self.formula.terms:
+            block = values[term[0]]
+            for expression in term[1:]:
+                width = block.shape[1] * values[expression].shape[1]
+                block = (block[:, :, None] * values[expression][:, None, :]).reshape(-1, width)
+            blocks.append(block[:, self._skipped(term) :])
+        return np.ascontiguousarray(np.hstack(blocks))
+
+    def varied(self, table: Table, name: str, values: Floats | float) -> Floats:
+        """Return the matrix with one variable set to other values."""
+        changed = np.broadcast_to(values, table[name].values.shape).astype(float)
+        return self.matrix(table | {name: replace(table[name], values=changed)}, check=False)
+
+    def positions(self, chosen: Iterable[Any], argument: str) -> Ints:
+        """Return the matrix columns meant by names of terms, dummies or variables, or positions."""
+        found: set[int] = set()
+        for item in chosen:
+            if isinstance(item, Integral) and not isinstance(item, bool):
+                if not 0 <= int(item) < len(self.names):
+                    raise OptionError(
+                        f"{argument} has position {item}, but positions run from 0 to "
+                        f"{len(self.names) - 1}."
+                    )
+                found.add(int(item))
+            elif item in self.names:
+                found.add(self.names.index(item))
+            else:
+                found.update(np.flatnonzero(np.isin(self.term_of, self._terms(item, argument))))
+        return np.array(sorted(found), dtype=np.int64)
+
+    def _terms(self, name: Any, argument: str) -> list[int]:
+        squeezed = str(name).replace(" ", "")
+        terms = [i for i, label in enumerate(self.labels) if label.replace(" ", "") == squeezed]
+        terms = terms or [
+            i
+            for i, term in enumerate(self.formula.terms)
+            if all(factor.columns == (name,) for factor in term)
+        ]
+        if not terms:
+            raise OptionError(
+                f"{argument} names {name!r}, which is not a covariate of this forest."
+                f"{did_you_mean(name, self.labels + self.names)}"
+            )
+        return terms
+
+
+def check_covariates(formula: ParsedFormula, table: Table) -> None:
+    """Check each column of labels that is to become dummies as it stands."""
+    for expression in formula.expressions:
+        if expression.is_column and table[expression.label].is_factor:
+            check_factor(table[expression.label])

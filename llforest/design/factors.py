@@ -1,0 +1,140 @@
+"""Evaluates one factor of a formula, the same way on training and on new rows."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula, ModelSpec
+from formulaic.errors import DataMismatchWarning
+from formulaic.parser.types import Factor as FormulaFactor
+from formulaic.parser.types import Term
+
+from llforest._typing import Floats, Mask
+from llforest.design.columns import Table, require_finite, sorted_levels
+from llforest.design.expressions import Expression
+from llforest.design.text import check_factor
+from llforest.errors import DataError
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """An expression with all that it learnt from the training rows.
+
+    Every level of a categorical gets a column, so that a tree can set any one apart. A row whose
+    inputs are missing, or whose level is new, is NaN in all of them.
+    """
+
+    expression: Expression
+    names: tuple[str, ...]
+    is_categorical: bool
+    spec: ModelSpec | None = None
+    scope: Mapping[str, Any] | None = None
+    uses_other_rows: bool = False
+
+    def evaluate(self, table: Table) -> Floats:
+        """Return rows by `names`."""
+        if self.spec is None:
+            column = table[self.expression.columns[0]]
+            if not column.is_factor:
+                return column.values[:, None]
+            order = [column.levels.index(level) for level in sorted_levels(column.levels)]
+            dummies = (column.values[:, None] == order).astype(float)
+            dummies[column.missing] = np.nan
+            return dummies if order else column.values[:, None]
+        rows = usable_rows(self.expression, table)
+        values = np.full((len(rows), len(self.names)), np.nan)
+        if rows.any():
+            values[rows] = _materialise(self.spec, self.expression, table, rows, self.scope)
+        if self.is_categorical:
+            values[~values.any(axis=1)] = np.nan
+        return values
+
+    def checked(self, table: Table) -> Floats:
+        """Evaluate, and refuse values that are infinite or undefined."""
+        values, label = self.evaluate(table), self.expression.label
+        require_finite(values, label)
+        if self.spec is not None and not (self.is_categorical or self.expression.handles_missing):
+            undefined = np.isnan(values).any(axis=1) & usable_rows(self.expression, table)
+            if undefined.any():
+                raise DataError(
+                    f"{label!r} is undefined (NaN) in {undefined.sum()} rows whose inputs are "
+                    "present, as the log of a negative number is. Drop those rows, set their "
+                    "inputs to NaN, or change the transform."
+                )
+        return values
+
+
+def usable_rows(expression: Expression, table: Table) -> Mask:
+    """Return the rows on which an expression is evaluated; the rest are missing."""
+    missing = np.any([table[name].missing for name in expression.columns], axis=0)
+    return np.ones_like(missing) if expression.handles_missing else ~missing
+
+
+def learn_factor(expression: Expression, table: Table, scope: Mapping[str, Any]) -> Factor:
+    """Learn a factor's levels, or the state of its transforms, from the training rows."""
+    label, first = expression.label, table[expression.columns[0]]
+    if expression.is_column:
+        names = tuple(f"{label}[{level}]" for level in sorted_levels(first.levels))
+        return Factor(expression, names or (label,), bool(names))
+    rows = usable_rows(expression, table)
+    if not rows.any():
+        raise DataError(f"{label!r} has no row in which all of its columns are present.")
+    term = Term([FormulaFactor(expression.code, eval_method="python")])
+    blank = ModelSpec(
+        formula=Formula([term]), ensure_full_rank=False, na_action="ignore", output="numpy"
+    )
+    try:
+        matrix = _materialise(blank, expression, table, rows, scope)
+    except DataError:
+        # Numbers stored as text are the usual cause, and have a better message.
+        for name in expression.columns:
+            if table[name].is_factor:
+                check_factor(table[name])
+        raise
+    spec = matrix.model_spec
+    names = tuple(name.replace(expression.code, label, 1) for name in spec.column_names)
+    is_categorical = spec.encoder_state[expression.code][0].value == "categorical"
+    if is_categorical and not expression.declares_factor:
+        _check_labels(expression, table, len(names))
+    half = rows & (np.cumsum(rows) <= max(1, min(1000, rows.sum() // 2)))
+    again = np.asarray(_materialise(spec, expression, table, half, scope))
+    same = np.allclose(again, np.asarray(matrix)[: len(again)], 1e-7, 1e-12, equal_nan=True)
+    return Factor(expression, names, is_categorical, spec, scope, not same)
+
+
+def _check_labels(expression: Expression, table: Table, n_levels: int) -> None:
+    # A transform that keeps every label, such as I(id), is no declaration that they are levels.
+    for name in expression.columns:
+        if table[name].is_factor and len(table[name].levels) <= n_levels:
+            check_factor(table[name])
+
+
+def _materialise(
+    spec: ModelSpec,
+    expression: Expression,
+    table: Table,
+    rows: Mask,
+    scope: Mapping[str, Any] | None,
+) -> Any:
+    frame = pd.DataFrame(
+        {
+            f"_c{i}": table[name].take(rows).to_series(whole_as_int=expression.declares_factor)
+            for i, name in enumerate(expression.columns)
+        }
+    )
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            # New levels are found from the result, and reported by name.
+            warnings.simplefilter("ignore", DataMismatchWarning)
+            warnings.filterwarnings("ignore", "Constructing a Categorical")
+            matrix = spec.get_model_matrix(frame, context=dict(scope or {}))
+            np.asarray(matrix, dtype=float)
+    except Exception as error:
+        cause = error.__cause__ or error
+        raise DataError(f"{expression.label!r} cannot be evaluated: {cause}") from error
+    if len(matrix) != len(frame):
+        raise DataError(f"{expression.label!r} must give one value for each row.")
+    return matrix

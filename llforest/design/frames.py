@@ -1,0 +1,124 @@
+"""The containers that users pass, as pandas objects."""
+
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from llforest.errors import DataError, OptionError, did_you_mean
+
+
+def named_frame(data: Any, argument: str) -> pd.DataFrame | None:
+    """Return data with named columns as a pandas frame, or None if it has no names."""
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        data = pd.DataFrame(data)
+    elif isinstance(data, Mapping):
+        data = _from_mapping(data, argument)
+    elif not isinstance(data, pd.DataFrame):
+        data = _from_other_library(data)
+    if data is None or all(isinstance(name, str) for name in data.columns):
+        return data
+    return data.set_axis([str(name) for name in data.columns], axis=1)
+
+
+def _from_mapping(data: Mapping[Any, Any], argument: str) -> pd.DataFrame:
+    indexes = [value.index for value in data.values() if isinstance(value, pd.Series)]
+    if any(not index.equals(indexes[0]) for index in indexes):
+        raise DataError(f"The Series in {argument} have different indexes. Align them first.")
+    try:
+        one_row = all(np.ndim(value) == 0 for value in data.values())
+        return pd.DataFrame([dict(data)] if one_row else dict(data))
+    except ValueError as error:
+        raise DataError(f"{argument} cannot be read as columns of equal length: {error}") from None
+
+
+def _from_other_library(data: Any) -> pd.DataFrame | None:
+    if isinstance(data, np.ndarray | list | tuple | pd.Series):
+        return None
+    import narwhals as nw
+
+    frame = nw.from_native(data, pass_through=True)
+    if isinstance(frame, nw.LazyFrame):
+        frame = frame.collect()
+    if not isinstance(frame, nw.DataFrame):
+        return None
+    # Column by column, because a whole-frame conversion would need pyarrow.
+    columns = {}
+    for name, dtype in frame.schema.items():
+        if dtype.is_numeric():
+            columns[name] = pd.Series(frame[name].to_numpy())
+        elif dtype == nw.Enum:
+            columns[name] = pd.Series(pd.Categorical(frame[name].to_list(), list(dtype.categories)))
+        else:
+            kind = "category" if dtype == nw.Categorical else object
+            columns[name] = pd.Series(frame[name].to_list(), dtype=kind)
+    return pd.DataFrame(columns)
+
+
+def _dense(values: Any) -> Any:
+    sparse = sys.modules.get("scipy.sparse")
+    if sparse is not None and sparse.issparse(values):
+        return values.toarray()
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), None, values.data)
+    return np.asarray(values) if isinstance(values, np.matrix) else values
+
+
+def matrix_frame(matrix: Any, argument: str) -> pd.DataFrame:
+    """Return a matrix as a frame with the columns x1, x2, and so on."""
+    if isinstance(matrix, pd.Series):
+        return matrix.to_frame("x1" if matrix.name is None else str(matrix.name))
+    matrix = _dense(matrix)
+    if not isinstance(matrix, np.ndarray):
+        matrix = np.array(matrix, dtype=object)
+    if matrix.ndim not in (1, 2):
+        raise OptionError(f"{argument} must be a data frame, or a matrix of rows by columns.")
+    return pd.DataFrame(matrix, copy=False).rename(columns=lambda j: f"x{j + 1}")
+
+
+def column_of(frame: pd.DataFrame, name: str, where: str) -> pd.Series:
+    """Return the one column with this name."""
+    if name not in frame.columns:
+        raise DataError(f"{where} has no column {name!r}.{did_you_mean(name, frame.columns)}")
+    column = frame[name]
+    if isinstance(column, pd.DataFrame):
+        raise DataError(f"{where} has {column.shape[1]} columns named {name!r}. Rename them.")
+    return column
+
+
+def row_vector(values: Any, index: pd.Index, argument: str) -> pd.Series:
+    """Return one value per row, in the rows' order.
+
+    A Series is matched by label, and anything else by position.
+    """
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if isinstance(values, pd.Series) and not values.index.equals(index):
+        values = _align(values, index, argument)
+    values = _dense(values)
+    if not isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        values = np.array(values, dtype=object if isinstance(values, list | tuple) else None)
+        if values.ndim == 2 and values.shape[1] == 1:
+            values = values[:, 0]
+        if values.ndim != 1:
+            raise OptionError(f"{argument} must be a column name, or one value for each row.")
+    if len(values) != len(index):
+        raise DataError(f"{argument} has {len(values)} values, but there are {len(index)} rows.")
+    return pd.Series(values)
+
+
+def _align(values: pd.Series, index: pd.Index, argument: str) -> pd.Series:
+    labels = values.index
+    if labels.is_unique and labels.nlevels == index.nlevels:
+        positions = labels.get_indexer(index)
+        # After an index is reset, labels that match may well be different rows.
+        default = pd.RangeIndex(len(index))
+        if (positions >= 0).all() and not (index.equals(default) or labels.equals(default)):
+            return values.iloc[positions]
+    raise DataError(
+        f"{argument} is a Series whose index differs from the data's, so its rows cannot be "
+        f"matched safely. Pass {argument}.to_numpy() to match by position, or "
+        f"{argument}.loc[data.index] to match by label."
+    )

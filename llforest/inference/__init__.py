@@ -1,0 +1,1 @@
+"""Estimators that are plain functions of arrays."""

@@ -1,0 +1,149 @@
+"""Plots. Each draws on the given axes, or on new ones, and returns them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from llforest._typing import Floats
+from llforest.design.columns import Column
+from llforest.errors import OptionError
+from llforest.inference.averages import Units, group_means
+from llforest.options import whole
+from llforest.results.tuning_output import LOSS_NAMES
+
+try:
+    from matplotlib.axes import Axes
+except ImportError as error:
+    raise ImportError("Plots need matplotlib. Install it, or llforest's 'plot' extra.") from error
+
+_MOST_VARIABLES = 20
+_GUIDE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "linestyle": "--"}
+
+
+def _axes(ax: Axes | None, title: str, xlabel: object = "", ylabel: object = "") -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(layout="constrained")[1]
+    ax.set(title=_text(title), xlabel=_text(xlabel), ylabel=_text(ylabel))
+    return ax
+
+
+def _text(label: object) -> str:
+    # Two dollar signs would start matplotlib's maths.
+    text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    return text.replace("$", r"\$")
+
+
+def _name_rows(ax: Axes, labels: pd.Index) -> None:
+    ax.set_yticks(range(len(labels)), [_text(label) for label in labels])
+    ax.set_ylim(len(labels) - 0.5, -0.5)
+
+
+def curve(frame: pd.DataFrame, ylabel: str, alpha: float, ax: Axes | None) -> Axes:
+    """Draw a partial dependence curve with its band, or a factor's levels with bars."""
+    title = f"Partial dependence, with {100 * (1 - alpha):g}% intervals"
+    ax = _axes(ax, title, frame.index.name, ylabel)
+    if frame.index.dtype.kind in "fM" and len(frame) > 2:
+        frame = frame.sort_index()
+        [line] = ax.plot(frame.index, frame["mean"])
+        lower, upper = frame["mean_ci_lower"], frame["mean_ci_upper"]
+        ax.fill_between(frame.index, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
+    else:
+        half = frame["mean_ci_upper"] - frame["mean"]
+        ax.errorbar(range(len(frame)), frame["mean"], half, fmt="o", capsize=3)
+        ax.set_xticks(range(len(frame)), [_text(label) for label in frame.index])
+        ax.set_xlim(-0.5, len(frame) - 0.5)
+    return ax
+
+
+def intervals(frame: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
+    """Draw labelled estimates with their intervals."""
+    ax = _axes(ax, title, "estimate", tuple(name for name in frame.index.names if name))
+    half = frame["ci_upper"] - frame["estimate"]
+    ax.errorbar(frame["estimate"], range(len(frame)), xerr=half, fmt="o", capsize=3)
+    ax.axvline(0, **_GUIDE)
+    _name_rows(ax, frame.index)
+    return ax
+
+
+def calibration(
+    predicted: Floats, observed: Floats, units: Units, groups: int, label: str, ax: Axes | None
+) -> Axes:
+    """Draw group means of outcomes, or of scores, against those of the predictions."""
+    edges = np.quantile(predicted, np.linspace(0, 1, whole(2, 1000)("groups", groups) + 1)[1:-1])
+    present, bins = np.unique(np.searchsorted(edges, predicted), return_inverse=True)
+    x, y = (group_means(values, bins, len(present), units) for values in (predicted, observed))
+    ax = _axes(ax, "Out-of-bag calibration", f"predicted {label}", f"observed {label}")
+    ax.errorbar(x.params, y.params, ndtri(0.975) * np.sqrt(np.diag(y.cov)), fmt="o", capsize=3)
+    ax.axline((x.params[0], x.params[0]), slope=1, **_GUIDE)
+    return ax
+
+
+def split_frequencies(counts: pd.DataFrame, ax: Axes | None) -> Axes:
+    """Draw each depth's shares of splits as a heat map."""
+    shares = counts.div(counts.sum(axis=1).clip(lower=1), axis=0)
+    shares = shares.loc[:, shares.columns.isin(shares.sum().nlargest(_MOST_VARIABLES).index)]
+    ax = _axes(ax, "Split frequencies", "depth")
+    image = ax.imshow(shares.T, cmap="Blues", aspect="auto", vmin=0)
+    ax.set_xticks(range(len(shares)), [str(depth) for depth in shares.index])
+    _name_rows(ax, shares.columns)
+    ax.figure.colorbar(image, ax=ax, label="share of splits")
+    return ax
+
+
+def importance(values: pd.Series, ax: Axes | None) -> Axes:
+    """Draw the largest importances as bars."""
+    top = values.nlargest(_MOST_VARIABLES)
+    ax = _axes(ax, "Variable importance", "share of the top splits")
+    ax.barh(range(len(top)), top)
+    _name_rows(ax, top.index)
+    return ax
+
+
+def tuning_path(trials: pd.DataFrame, family: str, ax: Axes | None) -> Axes:
+    """Draw the error at each lambda, for each degree."""
+    trials = trials[trials["stage"] == "correction"]
+    lambdas = np.unique(trials["ll_lambda"])
+    trials = trials.assign(position=np.searchsorted(lambdas, trials["ll_lambda"]))
+    ax = _axes(ax, "Tuning path", "lambda", f"out-of-bag {LOSS_NAMES[family]}")
+    for degree, path in trials[trials["ll_degree"] > 0].groupby("ll_degree"):
+        ax.plot(path.groupby("position")["error"].min(), marker=".", label=f"degree {degree}")
+    ax.axhline(trials["error"].iloc[0], label="no correction", **_GUIDE)
+    chosen = trials[trials["chosen"]]
+    ax.plot(chosen["position"], chosen["error"], "k*", markersize=11, label="chosen")
+    ax.set_xticks(range(len(lambdas)), [f"{value:g}" for value in lambdas], rotation=45)
+    ax.legend()
+    return ax
+
+
+def toc(frame: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
+    """Draw each rule's TOC curve with a pointwise band."""
+    title = "Targeting operator characteristic"
+    ax = _axes(ax, title, "share treated, by priority", "effect above the average")
+    rules = frame.groupby(level=0, sort=False) if frame.index.nlevels > 1 else [("", frame)]
+    for name, rule in rules:
+        q, half = rule.index.get_level_values("q"), ndtri(1 - alpha / 2) * rule["std_err"]
+        [line] = ax.plot(q, rule["estimate"], label=_text(name))
+        lower, upper = rule["estimate"] - half, rule["estimate"] + half
+        ax.fill_between(q, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
+    ax.axhline(0, **_GUIDE)
+    if frame.index.nlevels > 1:
+        ax.legend()
+    return ax
+
+
+def overlap(assignment: Column, propensity: Floats, is_binary: bool, ax: Axes | None) -> Axes:
+    """Draw a histogram of the propensities in each arm."""
+    if not is_binary:
+        raise OptionError(
+            f"The overlap plot needs two arms, and {assignment.name!r} is continuous."
+        )
+    ax = _axes(ax, "Overlap", "estimated propensity", "rows")
+    for value, level in enumerate(assignment.levels or (0, 1)):
+        label = _text(f"{assignment.name} = {level}")
+        ax.hist(propensity[assignment.values == value], 40, (0, 1), alpha=0.55, label=label)
+    ax.legend()
+    return ax

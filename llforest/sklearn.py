@@ -1,0 +1,123 @@
+"""A scikit-learn estimator, for pipelines and as a nuisance learner."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from llforest._typing import Floats
+from llforest.api.regression import ll_regression_forest
+from llforest.errors import DataError
+
+__all__ = ["LocalLinearForestRegressor"]
+
+_INPUT = {"accept_sparse": "csr", "ensure_all_finite": "allow-nan", "dtype": np.float64}
+
+
+class LocalLinearForestRegressor(RegressorMixin, BaseEstimator):
+    """`llforest.ll_regression_forest` as a scikit-learn regressor.
+
+    The parameters are that function's options, and None leaves one at its default.
+    ``random_state`` stands for ``seed``, and ``n_jobs`` for ``num_threads``.
+
+    Attributes
+    ----------
+    forest_ : llforest.RegressionForest
+        The fitted forest, for summaries and intervals.
+    """
+
+    def __init__(
+        self,
+        *,
+        num_trees: int = 2000,
+        sample_fraction: float | None = None,
+        mtry: int | None = None,
+        min_node_size: int | None = None,
+        honesty: bool = True,
+        honesty_fraction: float | None = None,
+        honesty_prune_leaves: bool | None = None,
+        alpha: float | None = None,
+        imbalance_penalty: float | None = None,
+        ci_group_size: int = 2,
+        enable_ll_split: bool | str = "auto",
+        ll_split_lambda: float | None = None,
+        ll_split_variables: Any = None,
+        ll_split_cutoff: int | None = None,
+        ll_split_weight_penalty: bool = False,
+        linear_correction_variables: Any = "lasso",
+        ll_lambda: float | None = None,
+        ll_weight_penalty: bool = False,
+        ll_degree: int | str = "auto",
+        tune_parameters: Any = "none",
+        random_state: Any = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        for name, value in list(locals().items()):
+            if name != "self":
+                setattr(self, name, value)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "LocalLinearForestRegressor":
+        """Fit the forest.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix
+            Numeric covariates, which may hold NaN.
+        y : array_like
+            The outcome.
+        sample_weight : array_like, optional
+            Non-negative weights.
+
+        Returns
+        -------
+        LocalLinearForestRegressor
+        """
+        X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=4, **_INPUT)
+        if sample_weight is not None:
+            sample_weight = np.asarray(sample_weight, dtype=float)
+            if not sample_weight.any():
+                raise DataError("Sample weights must contain at least one non-zero number.")
+        options = self.get_params()
+        seed, n_jobs = options.pop("random_state"), options.pop("n_jobs")
+        if not isinstance(seed, Integral):
+            seed = check_random_state(seed).randint(2**31 - 1)
+        self.forest_ = ll_regression_forest(
+            self._named(X),
+            y,
+            sample_weights=sample_weight,
+            seed=seed,
+            num_threads=None if n_jobs is None or n_jobs < 0 else n_jobs,
+            progress=False,
+            **options,
+        )
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        """Predict the conditional mean.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix
+            Covariates like those given to `fit`.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        check_is_fitted(self)
+        X = validate_data(self, X, reset=False, **_INPUT)
+        return np.array(self.forest_.predict(self._named(X)))
+
+    def _named(self, X: Any) -> Any:
+        X = X.toarray() if sparse.issparse(X) else X
+        names = getattr(self, "feature_names_in_", None)
+        return X if names is None else dict(zip(names, X.T, strict=True))

@@ -1,0 +1,1 @@
+"""Saved forests. The format is described in docs/saving.md."""

@@ -1,0 +1,120 @@
+"""The training data in a saved forest.
+
+Stateful transforms are not stored: they are learnt again from the stored columns, so the format
+does not depend on formulaic's internals.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from llforest.design.columns import KINDS, Column, Table
+from llforest.design.design import Design
+from llforest.design.expressions import INERT_NUMPY, Expression, is_inert
+from llforest.design.formula import ParsedFormula
+from llforest.design.training import TrainingData
+from llforest.errors import FileFormatError, some_of
+from llforest.storage.checks import expect, floats
+from llforest.storage.indexes import pack_index, unpack_index
+
+
+def _is_constant(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return all(map(_is_constant, value))
+    if isinstance(value, np.ndarray | np.generic):
+        return value.dtype.kind in "biuf" or isinstance(value, str)
+    return value is None or type(value) in (bool, int, float, str)
+
+
+def _describe(value: Any) -> dict[str, Any]:
+    """Say what one of the caller's names stood for, if that needs no code."""
+    if value is np:
+        return {"numpy": ""}
+    if isinstance(value, np.ufunc) and getattr(np, value.__name__, None) is value:
+        return {"numpy": value.__name__}
+    return {"constant": value} if _is_constant(value) else {}
+
+
+def _pack_columns(table: Table) -> list[dict[str, Any]]:
+    return [{"key": key, **vars(column)} for key, column in table.items()]
+
+
+def pack_training(data: TrainingData) -> dict[str, Any]:
+    """Describe the training data and its formula."""
+    formula = data.design.formula
+    return {
+        "terms": [[vars(factor) for factor in term] for term in formula.terms],
+        "names": {name: _describe(value) for name, value in formula.scope.items()},
+        "columns": _pack_columns(data.table),
+        "roles": _pack_columns(data.roles),
+        "index": pack_index(data.given_index),
+        "kept": data.kept,
+        "from_formula": data.from_formula,
+    }
+
+
+def _unpack_columns(saved: list[dict[str, Any]], n_rows: int) -> Table:
+    table = {}
+    for item in saved:
+        values = floats(item["values"], (n_rows,), "a column")
+        column = Column(str(item["name"]), item["kind"], values, tuple(item["levels"]))
+        expect(column.kind in KINDS, "a column is of an unknown kind")
+        codes_fit = not column.is_factor or np.all(column.codes < len(column.levels))
+        expect(codes_fit, "a factor's codes are out of range")
+        table[str(item["key"])] = column
+    return table
+
+
+def unpack_training(
+    saved: dict[str, Any], missing: str, trusted: Mapping[str, Any] | None
+) -> TrainingData:
+    """Rebuild the training data. `trusted` is the caller's names, if any code may run."""
+    kept, index = saved["kept"], unpack_index(saved["index"])
+    expect(kept.dtype == bool and kept.shape == (len(index),), "the rows do not match their index")
+    table, roles = (_unpack_columns(saved[part], int(kept.sum())) for part in ("columns", "roles"))
+    terms = tuple(
+        tuple(Expression(str(f["label"]), str(f["code"]), tuple(f["columns"])) for f in term)
+        for term in saved["terms"]
+    )
+    formula = ParsedFormula(terms)
+    scope = _scope(formula, saved["names"], trusted)
+    design = Design(ParsedFormula(terms, scope=scope), table)
+    kept_index = index if kept.all() else index[kept]
+    return TrainingData(
+        design, table, roles, kept_index, kept, index, missing, bool(saved["from_formula"])
+    )
+
+
+def _scope(
+    formula: ParsedFormula, names: dict[str, Any], trusted: Mapping[str, Any] | None
+) -> dict[str, Any]:
+    scope: dict[str, Any] = {}
+    for name, meaning in names.items():
+        if "constant" in meaning:
+            scope[name] = meaning["constant"]
+        elif "numpy" in meaning:
+            expect(meaning["numpy"] in {"", *INERT_NUMPY}, "a NumPy function is unknown")
+            scope[name] = getattr(np, meaning["numpy"]) if meaning["numpy"] else np
+    own = [name for name in names if name not in scope]
+    if trusted is None:
+        modules = {name for name, value in scope.items() if value is np}
+        unsafe = [
+            factor.label
+            for factor in formula.expressions
+            if not is_inert(factor, scope.keys() - modules, modules)
+            or not factor.outside_names().isdisjoint(own)
+        ]
+        if unsafe:
+            needs = f" Define {some_of(own)} first." if own else ""
+            raise FileFormatError(
+                f"This forest's formula would run code: {some_of(unsafe)}. If you trust the file, "
+                f"load it with trust=True.{needs}"
+            )
+        return scope
+    absent = [name for name in own if name not in trusted]
+    if absent:
+        raise FileFormatError(
+            f"This forest's formula uses {some_of(absent)}. Define that where load is called."
+        )
+    return scope | {name: trusted[name] for name in own}

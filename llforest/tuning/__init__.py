@@ -1,0 +1,1 @@
+"""Choices made from the data: terms, penalties, split rule and forest parameters."""

@@ -1,0 +1,86 @@
+"""The pilot lasso that screens terms for the correction.
+
+Its penalty is the plug-in choice of Belloni, Chernozhukov and Hansen: a term enters when its
+robust t statistic passes a threshold. Cross-validation lets in noise terms, and the out-of-bag
+error, which sees the same noise, would then approve of them.
+"""
+
+import warnings
+
+import numpy as np
+
+from llforest._typing import Floats, Ints
+
+_ROUNDS = 3
+_STARTING_TERMS = 5
+# A term's noise level is taken to be at least this share of what constant variance would give.
+_MIN_LOADING = 0.5
+
+
+class PilotLasso:
+    """Fits ``target = multiplier * (constant + terms @ beta)`` by weighted, penalised squares."""
+
+    def __init__(
+        self, terms: Floats, target: Floats, multiplier: Floats, weight: Floats, clusters: Ints
+    ) -> None:
+        from scipy import sparse
+
+        root_weight = np.sqrt(weight)
+        base = root_weight * multiplier
+        stacked = np.column_stack([base[:, None] * terms, root_weight * target])
+        size = np.linalg.norm(stacked, axis=0)
+        # The constant is not penalised, so it is projected out.
+        stacked -= np.outer(base, base @ stacked / (base @ base))
+        norms = np.linalg.norm(stacked, axis=0)
+        stacked /= np.where(norms > 1e-12 * size, norms, np.inf)
+        self.terms, self.target = stacked[:, :-1], stacked[:, -1]
+        self.gram, self.cross = self.terms.T @ self.terms, self.target @ self.terms
+        self.by_cluster = sparse.csr_matrix((np.ones(len(target)), (clusters, range(len(target)))))
+
+    def fit(self, among: Ints, threshold: float) -> Floats:
+        """Return standardised coefficients, using only the terms at the positions `among`."""
+        coefficients = np.zeros(len(self.cross))
+        if len(among) == 0 or not self.cross[among].any():
+            return coefficients
+        start = min(_STARTING_TERMS, len(self.target) // 10)
+        chosen = among[np.argsort(-np.abs(self.cross[among]), kind="stable")[:start]]
+        for _ in range(_ROUNDS):
+            noise = self._noise(chosen)[among]
+            gram = self.gram[np.ix_(among, among)] / np.outer(noise, noise)
+            coefficients[among] = _lasso(gram, self.cross[among] / noise, threshold) / noise
+            coefficients[np.abs(coefficients) < 1e-7] = 0.0
+            chosen = np.flatnonzero(coefficients)
+        return coefficients
+
+    def residual(self, chosen: Ints) -> Floats:
+        """Return the weighted, standardised residual of least squares on some terms."""
+        refit = np.linalg.lstsq(self.gram[np.ix_(chosen, chosen)], self.cross[chosen], rcond=1e-10)
+        return np.asarray(self.target - self.terms[:, chosen] @ refit[0])
+
+    def _noise(self, chosen: Ints) -> Floats:
+        """Return the standard error of each term's correlation with the residual."""
+        n_rows, residual = len(self.target), self.residual(chosen)
+        residual *= np.sqrt(n_rows / max(1, n_rows - len(chosen) - 1))
+        robust = np.linalg.norm(self.by_cluster @ (self.terms * residual[:, None]), axis=0)
+        constant_variance = max(np.linalg.norm(residual), 1e-4) / np.sqrt(n_rows)
+        return np.asarray(np.maximum(robust, _MIN_LOADING * constant_variance))
+
+
+def _lasso(gram: Floats, cross: Floats, penalty: float) -> Floats:
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.linear_model import lasso_path
+
+    with warnings.catch_warnings():
+        # A pilot that is a little short of convergence still screens well.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        # Given a Gram matrix, the solver reads only the shape of X and the norm of y.
+        _, path, _ = lasso_path(
+            np.zeros((1, len(cross)), order="F"),
+            np.ones(1),
+            alphas=np.geomspace(max(np.abs(cross).max(), penalty), penalty, 8),
+            precompute=gram,
+            Xy=cross,
+            check_input=False,
+            tol=1e-7,
+        )
+    return np.asarray(path[:, -1])

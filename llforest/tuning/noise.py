@@ -1,0 +1,65 @@
+"""Intervals for outcomes: a forest for the size of the noise, calibrated out of bag."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from llforest._typing import Floats
+from llforest.engine.columns import sort_columns
+from llforest.engine.model import Model
+from llforest.engine.queries import Points
+from llforest.engine.runner import Runner
+from llforest.engine.sampling import derive_seed
+from llforest.engine.settings import ForestSettings, default_mtry
+from llforest.tuning.fitting import Request, fit_model
+from llforest.tuning.residualise import mean_objective
+
+_TREES = 300
+_LEAF_SIZE = 20
+# The scale is never taken to be below this share of its average.
+_MIN_SCALE = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseModel:
+    """The local scale of the residuals, and the distribution of residual over scale."""
+
+    scale: Model
+    floor: float
+    scores: Floats
+    cumulative_weight: Floats
+
+    def offsets(self, points: Points | None, alpha: float, runner: Runner) -> Floats:
+        """Return the interval's two ends, relative to the prediction. None means out of bag."""
+        scale = self.scale.out_of_bag if points is None else self.scale.estimate(points, runner)
+        # As in conformal prediction, the new row counts as one more that could be in a tail.
+        tail = max(0.0, alpha / 2 - (1 - alpha / 2) / len(self.scores))
+        ends = np.searchsorted(self.cumulative_weight, [tail, 1 - tail])
+        return np.outer(np.maximum(scale, self.floor), self.scores.take(ends, mode="clip"))
+
+
+def fit_noise(model: Model, equalize_clusters: bool, seed: int, runner: Runner) -> NoiseModel:
+    """Fit the scale of a regression's out-of-bag residuals."""
+    residual = model.residuals()
+    sample = replace(model.sample, outcome=np.abs(residual))
+    settings = ForestSettings(
+        mtry=default_mtry(sample.x.shape[1]),
+        num_trees=_TREES,
+        min_node_size=_LEAF_SIZE,
+        ci_group_size=1,
+        equalize_cluster_weights=equalize_clusters,
+    )
+    objective = mean_objective(sample, settings)
+    if np.isnan(model.out_of_bag).any():
+        known = np.isfinite(model.out_of_bag)
+        sample = replace(sample, weight=known * (1.0 if sample.weight is None else sample.weight))
+        objective = replace(objective, sample=sample, weight=known * objective.weight)
+    request = Request(settings, derive_seed(seed, "noise"))
+    no_terms = model.terms.take(np.zeros(0, int))
+    scale = fit_model(objective, sort_columns(sample.x), no_terms, request, runner).model
+    floor = max(_MIN_SCALE * float(sample.outcome.mean()), float(np.finfo(float).tiny))
+    used = objective.weight > 0
+    scores = (residual / np.fmax(scale.out_of_bag, floor))[used]
+    order = np.argsort(scores)
+    cumulative = np.cumsum(objective.weight[used][order])
+    return NoiseModel(scale, floor, scores[order], cumulative / cumulative[-1])
