@@ -1,18 +1,22 @@
 """Builds the Cython kernels. LLFOREST_CHECKED=1 adds bounds checks and sanitizers."""
 
 import os
+import platform
 import sys
+import tempfile
 from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+from setuptools.errors import CompileError
 
 CORE = Path("llforest/core")
 CHECKED = os.environ.get("LLFOREST_CHECKED") == "1"
 
 # The kernels index raw pointers, which only AddressSanitizer can check.
 SANITIZE = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"] if CHECKED else []
-OPTIMISE = ["-O1", "-g"] if CHECKED else ["-O3", "-g0"]
+OPTIMISE = ["-O1", "-g"] if CHECKED else ["-O3", "-g0", "-fno-wrapv", "-funroll-loops"]
 
 extensions = [
     Extension(
@@ -26,7 +30,32 @@ extensions = [
     for source in sorted(CORE.glob("*.pyx"))
 ]
 
+
+class BuildKernels(build_ext):
+    """Adds flags that only some toolchains know."""
+
+    def build_extensions(self) -> None:
+        """Probe the compiler, then build."""
+        # Many Intel processors decode a loop slowly if its jump crosses a 32-byte boundary.
+        flag = "-Wa,-mbranches-within-32B-boundaries"
+        if sys.platform == "linux" and platform.machine() == "x86_64" and self._accepts(flag):
+            for extension in self.extensions:
+                extension.extra_compile_args = [*extension.extra_compile_args, flag]
+        super().build_extensions()
+
+    def _accepts(self, flag: str) -> bool:
+        with tempfile.TemporaryDirectory() as folder:
+            probe = Path(folder, "probe.c")
+            probe.write_text("int probe;\n")
+            try:
+                self.compiler.compile([str(probe)], folder, extra_postargs=[flag])
+            except CompileError:
+                return False
+        return True
+
+
 setup(
+    cmdclass={"build_ext": BuildKernels},
     ext_modules=cythonize(
         extensions,
         build_dir="build/checked" if CHECKED else "build/cython",

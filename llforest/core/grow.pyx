@@ -191,9 +191,9 @@ def grow_bags(job, Py_ssize_t first_bag, Py_ssize_t n_bags, cancelled):
                 &nodes[node_starts[tree]], &rows[row_starts[tree]]
             )
             row_starts[tree + 1] = row_starts[tree] + grower.sampler.n_fill
-    # Copying plain bytes releases the GIL; copying records does not.
+    # Views, since the unused ends were never touched and take no memory.
     return (
-        all_nodes[:node_starts[n_trees]].view(np.uint8).copy().view(NODE),
+        all_nodes[:node_starts[n_trees]],
         np.asarray(node_starts),
         all_rows[:row_starts[n_trees]],
         np.asarray(row_starts),

@@ -49,13 +49,16 @@ def estimate_slopes(smoother, queries, penalties, cancelled):
 
 
 def estimate_with_variance(smoother, queries, penalties, cancelled):
-    """Columns: the estimate, its delta-method variance, and the fit to the carried residual."""
+    """Columns: the estimate, its delta-method variance, and the fit to the carried residual.
+
+    These are for the first penalty. Each further penalty adds a column with its estimate.
+    """
     cdef LocalSystem system = LocalSystem(smoother, queries, penalties, cancelled, True)
     cdef LittleBags bags = LittleBags(system)
-    cdef double[:, ::1] out = np.full((len(queries.x), 3), np.nan)
+    cdef double[:, ::1] out = np.full((len(queries.x), 2 + system.n_candidates), np.nan)
     cdef double* theta = system.doubles(2 * system.ridge.stride)
     cdef double* zeta = system.doubles(2 * system.ridge.stride)
-    cdef Py_ssize_t query
+    cdef Py_ssize_t query, candidate
     with nogil:
         system.neighbours.locate()
         for query in range(out.shape[0]):
@@ -66,6 +69,9 @@ def estimate_with_variance(smoother, queries, penalties, cancelled):
                 system.ridge.moments_with(system.ridge.carried_at, theta)
                 system.ridge.solve(theta, False)
                 out[query, 2] = theta[system.target]
+                for candidate in range(1, system.n_candidates):
+                    if system.factor(candidate):
+                        out[query, 2 + candidate] = estimate(system, theta)
     return np.asarray(out)
 
 

@@ -3,6 +3,10 @@ from libc.stdint cimport int32_t, int64_t, uint8_t
 from .routing cimport Node, Router
 from .workspace cimport Workspace
 
+# How far ahead a loop over leaves prefetches. The list of leaves has this much slack.
+cdef enum:
+    LEAVES_AHEAD = 12
+
 
 cdef struct LeafSpan:
     int32_t start

@@ -8,9 +8,6 @@ import numpy as np
 
 from .routing import NODE
 
-cdef enum:
-    LEAVES_AHEAD = 12
-
 
 cdef class Neighbours(Workspace):
     def __init__(self, forest, weight, queries, cancelled):
@@ -42,6 +39,11 @@ cdef class Neighbours(Workspace):
             if is_set(self.cancelled):
                 return
             nodes, drawn = self.nodes + self.node_starts[tree], self.drawn + tree * self.drawn_bytes
+            count = self.node_starts[tree + 1] - self.node_starts[tree]
+            # A block that will visit most of the tree is better off streaming it in.
+            if count <= 4 * self.n_queries:
+                for i in range(0, count, 4):
+                    prefetch(nodes + i)
             count = 0
             for i in range(self.n_queries):
                 self.router.walking[count].query = <int32_t>i
@@ -56,38 +58,66 @@ cdef class Neighbours(Workspace):
     cdef void gather(self, Py_ssize_t query, Py_ssize_t large_size) noexcept nogil:
         cdef const LeafSpan* spans = self.table + query * self.n_trees
         cdef Leaf* leaves = self.leaves
-        cdef double* dense = self.dense
-        cdef int32_t* touched = self.rows
-        cdef const int32_t* members
-        cdef Py_ssize_t tree, i, k, row, n_leaves = 0, count = 0
-        cdef int64_t bits
-        cdef double share
+        cdef Py_ssize_t tree, i, size, n_leaves = 0, n_entries = 0
         for tree in range(self.n_trees):
+            size = spans[tree].size
             leaves[n_leaves] = Leaf(
-                self.row_starts[tree] + spans[tree].start, spans[tree].size, <int32_t>tree
+                self.row_starts[tree] + spans[tree].start, <int32_t>size, <int32_t>tree
             )
-            n_leaves += spans[tree].size > 0
-        for i in range(n_leaves):
-            members = self.forest_rows + leaves[i + LEAVES_AHEAD].start
-            prefetch(members)
-            prefetch(members + leaves[i + LEAVES_AHEAD].size)
-            if leaves[i].size >= large_size:
-                continue
-            members, share = self.forest_rows + leaves[i].start, 1.0 / leaves[i].size
-            for k in range(leaves[i].size):
-                row = members[k]
-                memcpy(&bits, dense + row, sizeof(double))
-                touched[count] = <int32_t>row
-                count += bits == 0
-                dense[row] += share
-        for i in range(count):
-            row = touched[i]
-            self.weights[i] = dense[row]
-            dense[row] = 0
+            n_leaves += size > 0
+            n_entries += size * (size < large_size)
+        self.n_leaves = n_leaves
+        # With more entries than rows, one sweep finds the neighbours sooner than tracking them.
+        if n_entries > self.n_rows:
+            add_shares(self, large_size, False)
+            sweep(self)
+        else:
+            add_shares(self, large_size, True)
+        for i in range(self.count):
+            self.weights[i] = self.dense[self.rows[i]]
+            self.dense[self.rows[i]] = 0
         if self.sample_weight != NULL:
-            for i in range(count):
-                self.weights[i] *= self.sample_weight[touched[i]]
-        self.n_leaves, self.count = n_leaves, count
+            for i in range(self.count):
+                self.weights[i] *= self.sample_weight[self.rows[i]]
+
+
+cdef inline bint is_zero(const double* cell) noexcept nogil:
+    cdef int64_t bits
+    memcpy(&bits, cell, sizeof(double))
+    return bits == 0
+
+
+cdef inline void add_shares(Neighbours self, Py_ssize_t large_size, bint track) noexcept nogil:
+    cdef const Leaf* leaves = self.leaves
+    cdef const int32_t* members
+    cdef double* dense = self.dense
+    cdef int32_t* touched = self.rows
+    cdef Py_ssize_t i, k, row, count = 0
+    cdef double share
+    for i in range(self.n_leaves):
+        members = self.forest_rows + leaves[i + LEAVES_AHEAD].start
+        prefetch(members)
+        prefetch(members + leaves[i + LEAVES_AHEAD].size)
+        if leaves[i].size >= large_size:
+            continue
+        members, share = self.forest_rows + leaves[i].start, 1.0 / leaves[i].size
+        for k in range(leaves[i].size):
+            row = members[k]
+            if track:
+                touched[count] = <int32_t>row
+                count += is_zero(dense + row)
+            dense[row] += share
+    self.count = count
+
+
+cdef void sweep(Neighbours self) noexcept nogil:
+    cdef const double* dense = self.dense
+    cdef int32_t* touched = self.rows
+    cdef Py_ssize_t row, count = 0
+    for row in range(self.n_rows):
+        touched[count] = <int32_t>row
+        count += 1 - is_zero(dense + row)
+    self.count = count
 
 
 def first_tree_positions(forest, queries, cancelled):

@@ -1,4 +1,4 @@
-from libc.stdint cimport int32_t, uint8_t
+from libc.stdint cimport int32_t, uint8_t, uint32_t
 
 from .simd cimport Kernels
 from .workspace cimport Workspace
@@ -27,7 +27,7 @@ cdef class NodeOrder(Workspace):
     cdef const int32_t* row_of
     cdef int32_t* id_of
     cdef int32_t* lists
-    cdef uint8_t* is_smaller
+    cdef uint32_t* marks
     cdef int32_t* spill
     cdef int32_t* offsets
 

@@ -2,7 +2,7 @@
 
 from libc.string cimport memcpy, memset
 
-from .simd cimport LLF_SLACK, Partition, active_kernels
+from .simd cimport LLF_REGISTER_IDS, LLF_SLACK, Partition, active_kernels
 
 import numpy as np
 
@@ -22,7 +22,7 @@ cdef class NodeOrder(Workspace):
         self.codes = <const uint8_t*>self.borrow(columns.codes, np.uint8)
         self.id_of = self.ints(self.n_rows)
         self.lists = self.ints((self.n_sorted + 1) * self.capacity)
-        self.is_smaller = <uint8_t*>self.take(self.capacity, 1)
+        self.marks = <uint32_t*>self.ints(self.capacity // 4 + LLF_REGISTER_IDS // 32)
         self.spill = self.ints(self.capacity)
         self.offsets = self.ints(258)
 
@@ -87,7 +87,7 @@ cdef class NodeOrder(Workspace):
         cdef Partition job = Partition(
             lists=sorted_ids(self, node, 0),
             smaller=smaller,
-            is_smaller=self.is_smaller,
+            marks=self.marks,
             spill=self.spill,
             n_lists=self.n_sorted + 1,
             pitch=self.capacity,

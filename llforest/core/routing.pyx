@@ -3,8 +3,8 @@
 import numpy as np
 
 cdef enum:
-    ABREAST = 8
-    STEPS = 4
+    ABREAST = 4
+    STEPS = 6
 
 NODE = np.dtype([("threshold", "f8"), ("feature", "i4"), ("child", "i4")])
 

@@ -7,6 +7,7 @@
 #define LLF_PAD 8        /* rows of doubles are padded to a multiple of this */
 #define LLF_PACK_ROWS 32 /* rows centred at a time; they stay in the L1 cache */
 #define LLF_SLACK 16     /* ids that a kernel may touch past the end of a list */
+#define LLF_REGISTER_IDS 4096 /* this many bits fit in eight AVX-512 registers */
 #define LLF_MAX_LANES 4  /* columns that one split scan handles side by side */
 
 #if defined(__GNUC__)
@@ -40,8 +41,8 @@ typedef struct {
 typedef struct {
     int32_t *lists;
     const int32_t *smaller;
-    uint8_t *is_smaller; /* [id], all zero between calls */
-    int32_t *spill;      /* scratch */
+    uint32_t *marks; /* a byte for each id, and at least LLF_REGISTER_IDS bits; zero between calls */
+    int32_t *spill;  /* scratch */
     ptrdiff_t n_lists, pitch, count, n_smaller;
     int keep_smaller;
 } Partition;

@@ -1,5 +1,5 @@
 # The vector kernels. Their contracts are beside their code, in the simd*.h files.
-from libc.stdint cimport int32_t, uint8_t
+from libc.stdint cimport int32_t, uint8_t, uint32_t
 
 
 cdef extern from "simd.h" nogil:
@@ -7,6 +7,7 @@ cdef extern from "simd.h" nogil:
         LLF_PAD
         LLF_PACK_ROWS
         LLF_SLACK
+        LLF_REGISTER_IDS
         LLF_MAX_LANES
 
     void prefetch "llf_prefetch"(const void* address)
@@ -33,7 +34,7 @@ cdef extern from "simd.h" nogil:
     ctypedef struct Partition:
         int32_t* lists
         const int32_t* smaller
-        uint8_t* is_smaller
+        uint32_t* marks
         int32_t* spill
         Py_ssize_t n_lists
         Py_ssize_t pitch

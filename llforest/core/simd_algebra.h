@@ -3,10 +3,12 @@
 #define LOAD(address) (*(const vec *)(address))
 #define AT(address) (*(vec *)(address))
 
-/* One TILE by `vectors` block of a Gram matrix, held in registers. */
+/* One TILE by `vectors` block of a Gram matrix, held in registers. Fetching the next
+   rows from here, a cache line at a time, hides their latency behind the arithmetic. */
 TARGET static ALWAYS_INLINE void NAME(gram_tile)(
     const double *packed, const double *weight, ptrdiff_t count, ptrdiff_t stride,
-    ptrdiff_t top, ptrdiff_t left, const int vectors, double *gram)
+    ptrdiff_t top, ptrdiff_t left, const int vectors, double *gram,
+    const double *const *next)
 {
     vec sum[TILE][3], scaled[3];
     UNROLL for (int r = 0; r < TILE; r++)
@@ -14,6 +16,7 @@ TARGET static ALWAYS_INLINE void NAME(gram_tile)(
             sum[r][v] = LOAD(gram + (top + r) * stride + left + v * WIDTH);
     for (ptrdiff_t i = 0; i < count; i++) {
         const double *row = packed + i * stride;
+        llf_prefetch(next[i] + top);
         UNROLL for (int v = 0; v < vectors; v++)
             scaled[v] = LOAD(row + left + v * WIDTH) * weight[i];
         UNROLL for (int r = 0; r < TILE; r++)
@@ -33,16 +36,15 @@ TARGET static void NAME(gram)(
     const ptrdiff_t stride = set->stride, total = set->count;
     const double *matrix = set->matrix, *centre = set->centre;
     const int32_t *rows = set->rows;
+    const double *next[LLF_PACK_ROWS];
     for (ptrdiff_t start = 0; start < total; start += LLF_PACK_ROWS) {
         ptrdiff_t count = total - start < LLF_PACK_ROWS ? total - start : LLF_PACK_ROWS;
         for (ptrdiff_t i = 0; i < count; i++) {
             ptrdiff_t ahead = start + i + LLF_PACK_ROWS;
             const double *row = matrix + rows[start + i] * stride;
-            const double *later = matrix + rows[ahead < total ? ahead : total - 1] * stride;
-            for (ptrdiff_t j = 0; j < stride; j += WIDTH) {
-                llf_prefetch(later + j);
+            next[i] = matrix + rows[ahead < total ? ahead : total - 1] * stride;
+            for (ptrdiff_t j = 0; j < stride; j += WIDTH)
                 AT(packed + i * stride + j) = LOAD(row + j) - LOAD(centre + j);
-            }
         }
         for (int k = 0; k < n_grams; k++) {
             const double *weight = weights + k * pitch + start;
@@ -50,11 +52,11 @@ TARGET static void NAME(gram)(
             for (ptrdiff_t top = 0; top < stride; top += TILE) {
                 ptrdiff_t left = top;
                 for (; left + 3 * WIDTH <= stride; left += 3 * WIDTH)
-                    NAME(gram_tile)(packed, weight, count, stride, top, left, 3, gram);
+                    NAME(gram_tile)(packed, weight, count, stride, top, left, 3, gram, next);
                 if (left + 2 * WIDTH <= stride)
-                    NAME(gram_tile)(packed, weight, count, stride, top, left, 2, gram);
+                    NAME(gram_tile)(packed, weight, count, stride, top, left, 2, gram, next);
                 else if (left < stride)
-                    NAME(gram_tile)(packed, weight, count, stride, top, left, 1, gram);
+                    NAME(gram_tile)(packed, weight, count, stride, top, left, 1, gram, next);
             }
         }
     }

@@ -1,20 +1,18 @@
 /* Kernels that filter sorted lists and keep their order. */
 #include <string.h>
 
-static void mark_smaller(const Partition *job, uint8_t mark)
+static void flip_bytes(const Partition *job)
 {
-    const int32_t *smaller = job->smaller;
-    uint8_t *is_smaller = job->is_smaller;
-    for (ptrdiff_t i = 0, count = job->n_smaller; i < count; i++)
-        is_smaller[smaller[i]] = mark;
+    for (ptrdiff_t i = 0; i < job->n_smaller; i++)
+        ((uint8_t *)job->marks)[job->smaller[i]] ^= 1;
 }
 
 static void partition_portable(const Partition *job)
 {
     const ptrdiff_t count = job->count;
-    const uint8_t *is_smaller = job->is_smaller;
+    const uint8_t *is_smaller = (const uint8_t *)job->marks;
     int32_t *spill = job->spill;
-    mark_smaller(job, 1);
+    flip_bytes(job);
     for (ptrdiff_t list = 0; list < job->n_lists; list++) {
         int32_t *ids = job->lists + list * job->pitch;
         ptrdiff_t moved = 0;
@@ -27,7 +25,7 @@ static void partition_portable(const Partition *job)
         if (job->keep_smaller)
             memcpy(ids + count - moved, spill, moved * sizeof(int32_t));
     }
-    mark_smaller(job, 0);
+    flip_bytes(job);
 }
 
 /* Writes id_of[row] for each of `rows` where it is not negative. */
@@ -44,35 +42,55 @@ static void select_portable(const int32_t *rows, ptrdiff_t count, const int32_t 
 #include <immintrin.h>
 #define AVX512 __attribute__((target("avx512f,popcnt,bmi2")))
 
-/* Up to this many ids in the smaller child, comparing with each beats a gather. */
-#define FEW_IDS 12
+/* Up to this many ids in the smaller child, comparing with each beats looking up bits. */
+#define FEW_IDS 5
+enum { BY_COMPARING, FROM_REGISTERS, BY_GATHERING };
 
 AVX512 static ALWAYS_INLINE __mmask16 in_larger(
-    __m512i id, __mmask16 live, const int32_t *smaller, const ptrdiff_t n_few, const uint8_t *marks)
+    __m512i id, __mmask16 live, const int method, const int32_t *smaller, ptrdiff_t n_smaller,
+    const uint32_t *marks, const __m512i *held)
 {
-    if (n_few == 0)
-        return _mm512_mask_testn_epi32_mask(
-            live, _mm512_i32gather_epi32(id, marks, 1), _mm512_set1_epi32(1));
-    for (ptrdiff_t k = 0; k < n_few; k++)
-        live = _mm512_mask_cmpneq_epi32_mask(live, id, _mm512_set1_epi32(smaller[k]));
-    return live;
+    if (method == BY_COMPARING) {
+        for (ptrdiff_t k = 0; k < n_smaller; k++)
+            live = _mm512_mask_cmpneq_epi32_mask(live, id, _mm512_set1_epi32(smaller[k]));
+        return live;
+    }
+    const __m512i at = _mm512_srli_epi32(id, 5);
+    __m512i word;
+    if (method == BY_GATHERING) {
+        word = _mm512_i32gather_epi32(at, marks, 4);
+    } else {
+        const __mmask16 odd = _mm512_test_epi32_mask(id, _mm512_set1_epi32(1024));
+        word = _mm512_mask_blend_epi32(
+            _mm512_test_epi32_mask(id, _mm512_set1_epi32(2048)),
+            _mm512_mask_blend_epi32(
+                odd, _mm512_permutex2var_epi32(held[0], at, held[1]),
+                _mm512_permutex2var_epi32(held[2], at, held[3])),
+            _mm512_mask_blend_epi32(
+                odd, _mm512_permutex2var_epi32(held[4], at, held[5]),
+                _mm512_permutex2var_epi32(held[6], at, held[7])));
+    }
+    return _mm512_mask_testn_epi32_mask(live, _mm512_rorv_epi32(word, id), _mm512_set1_epi32(1));
 }
 
-AVX512 static ALWAYS_INLINE void partition_lists(const Partition *job, const ptrdiff_t n_few)
+AVX512 static ALWAYS_INLINE void partition_lists(const Partition *job, const int method)
 {
     const ptrdiff_t n_smaller = job->n_smaller, n_lists = job->n_lists, pitch = job->pitch;
     const ptrdiff_t whole = (job->count - 1) / 16 * 16;
     const __mmask16 tail = (1u << (job->count - whole)) - 1;
     const int keep_smaller = job->keep_smaller;
     const int32_t *smaller = job->smaller;
-    const uint8_t *marks = job->is_smaller;
+    const uint32_t *marks = job->marks;
+    __m512i held[8];
+    UNROLL for (int k = 0; k < 8; k++)
+        held[k] = _mm512_loadu_si512(marks + 16 * k);
     int32_t *ids = job->lists, *spill = job->spill;
     for (ptrdiff_t list = 0; list < n_lists; list++, ids += pitch) {
         int32_t *kept = ids, *moved = spill;
         __builtin_prefetch(ids + 2 * pitch);
         for (ptrdiff_t i = 0; i < whole; i += 16) {
             const __m512i id = _mm512_loadu_si512(ids + i);
-            const __mmask16 stays = in_larger(id, 0xFFFF, smaller, n_few, marks);
+            const __mmask16 stays = in_larger(id, 0xFFFF, method, smaller, n_smaller, marks, held);
             const ptrdiff_t n_staying = __builtin_popcount(stays);
             _mm512_storeu_si512(kept, _mm512_maskz_compress_epi32(stays, id));
             kept += n_staying;
@@ -82,7 +100,7 @@ AVX512 static ALWAYS_INLINE void partition_lists(const Partition *job, const ptr
             }
         }
         const __m512i id = _mm512_maskz_loadu_epi32(tail, ids + whole);
-        const __mmask16 stays = in_larger(id, tail, smaller, n_few, marks);
+        const __mmask16 stays = in_larger(id, tail, method, smaller, n_smaller, marks, held);
         _mm512_mask_storeu_epi32(kept, tail, _mm512_maskz_compress_epi32(stays, id));
         if (!keep_smaller)
             continue;
@@ -95,15 +113,24 @@ AVX512 static ALWAYS_INLINE void partition_lists(const Partition *job, const ptr
     }
 }
 
+static void flip_bits(const Partition *job)
+{
+    for (ptrdiff_t i = 0; i < job->n_smaller; i++)
+        job->marks[job->smaller[i] >> 5] ^= 1u << (job->smaller[i] & 31);
+}
+
 AVX512 static void partition_avx512(const Partition *job)
 {
     if (job->n_smaller <= FEW_IDS) {
-        partition_lists(job, job->n_smaller);
+        partition_lists(job, BY_COMPARING);
         return;
     }
-    mark_smaller(job, 1);
-    partition_lists(job, 0);
-    mark_smaller(job, 0);
+    flip_bits(job);
+    if (job->pitch <= LLF_REGISTER_IDS)
+        partition_lists(job, FROM_REGISTERS);
+    else
+        partition_lists(job, BY_GATHERING);
+    flip_bits(job);
 }
 
 AVX512 static void select_avx512(

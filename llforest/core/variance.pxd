@@ -5,8 +5,6 @@ from .workspace cimport Workspace
 # The delta-method variance, by the bootstrap of little bags.
 cdef class LittleBags(Workspace):
     cdef LocalSystem system
-    cdef double* residual
-    cdef double* leverage
     cdef double* psi
     cdef double* contrast
     cdef double* raw_coefficients

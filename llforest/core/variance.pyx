@@ -4,15 +4,17 @@ from libc.math cimport M_PI, NAN, erfc, exp, sqrt
 from libc.stdint cimport int32_t
 from libc.string cimport memcpy, memset
 
-from .neighbours cimport Leaf
+from .neighbours cimport LEAVES_AHEAD, Leaf
 from .ridge cimport Ridge
+from .simd cimport prefetch
+
+cdef enum:
+    BATCH = 256
 
 
 cdef class LittleBags(Workspace):
     def __init__(self, LocalSystem system):
         self.system = system
-        self.residual = self.doubles(system.neighbours.n_rows)
-        self.leverage = self.doubles(system.neighbours.n_rows)
         self.psi = self.doubles(system.neighbours.n_trees)
         self.contrast = self.doubles(system.ridge.n_grams * system.ridge.pitch)
         self.raw_coefficients = self.doubles(4 * system.ridge.stride)
@@ -28,12 +30,15 @@ cdef class LittleBags(Workspace):
 
 
 cdef void score_leaves(LittleBags self, const double* theta, const double* zeta) noexcept nogil:
-    cdef Py_ssize_t i, k, stride = self.system.ridge.stride
+    cdef Py_ssize_t i, k, count, start = 0, stride = self.system.ridge.stride
+    cdef double[BATCH] residual, leverage
     cdef Py_ssize_t cells = self.system.ridge.n_grams * self.system.ridge.pitch
     cdef const int32_t* rows = self.system.neighbours.rows
     cdef const double* weight = self.system.ridge.weight
     cdef double* gamma = self.system.neighbours.dense
     cdef double* to_residual = self.raw_coefficients
+    cdef const Leaf* leaves = self.system.neighbours.leaves
+    cdef const int32_t* forest_rows = self.system.neighbours.forest_rows
     cdef const int32_t* members
     cdef const double* grams
     cdef double total
@@ -41,22 +46,28 @@ cdef void score_leaves(LittleBags self, const double* theta, const double* zeta)
     for i in range(2 * stride):
         to_residual[i] = -theta[i]
     to_residual[self.system.ridge.outcome_at] = 1
-    self.system.ridge.project(to_residual, False, self.residual)
-    self.system.ridge.project(zeta, True, self.leverage)
-    for i in range(self.system.neighbours.count):
-        total = self.residual[i] * self.leverage[i]
-        gamma[rows[i]] = total if weight == NULL else total * weight[rows[i]]
+    # In batches, so that the second projection finds the rows in the cache.
+    while start < self.system.neighbours.count:
+        count = min(self.system.neighbours.count - start, <Py_ssize_t>BATCH)
+        self.system.ridge.rows.rows, self.system.ridge.rows.count = rows + start, count
+        self.system.ridge.project(to_residual, False, residual)
+        self.system.ridge.project(zeta, True, leverage)
+        for i in range(count):
+            total = residual[i] * leverage[i]
+            gamma[rows[start + i]] = total if weight == NULL else total * weight[rows[start + i]]
+        start += count
     if self.system.n_large_used:
         memcpy(to_residual + 2 * stride, zeta, 2 * stride * sizeof(double))
         fill_contrast(self.system.ridge, self.raw_coefficients, self.contrast)
     for i in range(self.system.neighbours.n_leaves):
-        leaf, total = self.system.neighbours.leaves[i], 0
+        leaf, total = leaves[i], 0
+        prefetch(forest_rows + leaves[i + LEAVES_AHEAD].start)
         if leaf.size >= self.system.large_size:
             grams = self.system.grams_of(leaf)
             for k in range(cells):
                 total += self.contrast[k] * grams[k]
         else:
-            members = self.system.neighbours.forest_rows + leaf.start
+            members = forest_rows + leaf.start
             for k in range(leaf.size):
                 total += gamma[members[k]]
         # The weights sum over trees where the paper's average, so zeta is that much smaller.

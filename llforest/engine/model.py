@@ -16,7 +16,11 @@ from llforest.engine.terms import Terms
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """`penalty` is blocks x terms. `out_of_bag` has a column per level for quantiles."""
+    """`penalty` is blocks x terms. `out_of_bag` has a column per level for quantiles.
+
+    `carried` holds the residuals from which bias is estimated. `spread` holds each training
+    row's delta-method variance and bias, if they came with the out-of-bag estimates.
+    """
 
     forest: Forest
     sample: Sample
@@ -24,6 +28,8 @@ class Model:
     penalty: Floats
     by_term: bool
     out_of_bag: Floats
+    carried: Floats | None = None
+    spread: Floats | None = None
     _smoothers: list[Smoother] = field(default_factory=list, init=False, repr=False)
 
     @property
@@ -38,14 +44,12 @@ class Model:
 
     def residuals(self) -> Floats:
         """Return the local equation's out-of-bag residuals, with zero where there are none."""
-        exposure = 1.0 if self.sample.treatment is None else self.sample.treatment
-        return np.nan_to_num(self.sample.outcome - exposure * self.out_of_bag)
+        return self.sample.residuals(self.out_of_bag)
 
     def smoother(self, runner: Runner) -> Smoother:
         """Return the smoother, which carries the residuals. It is built once."""
         if not self._smoothers:
-            carried = self.residuals() if self.sample.quantiles is None else None
-            built = build_smoother(self.forest, self.sample, self.terms, runner, carried)
+            built = build_smoother(self.forest, self.sample, self.terms, runner, self.carried)
             self._smoothers.append(built)
         return self._smoothers[0]
 

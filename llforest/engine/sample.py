@@ -27,6 +27,11 @@ class Sample:
         """Sets of slopes in the local equation: the level's, and perhaps the effect's."""
         return 1 if self.treatment is None else 2
 
+    def residuals(self, estimates: Floats) -> Floats:
+        """Return the local equation's residuals, with zero where there is no estimate."""
+        exposure = 1.0 if self.treatment is None else self.treatment
+        return np.nan_to_num(self.outcome - exposure * estimates)
+
     def averaging_weights(self, equalize_clusters: bool) -> Floats:
         """Return each row's weight in losses and averages."""
         if equalize_clusters:

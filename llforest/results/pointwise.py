@@ -95,6 +95,8 @@ class PointwiseForest(FittedForest):
     @cached_property
     def _out_of_bag_variances(self) -> Floats:
         model = self._model
+        if model.spread is not None:
+            return np.column_stack([model.out_of_bag, model.spread])
         return model.smoother(self._runner).variances(
             model.training_points, model.penalties, self._runner
         )

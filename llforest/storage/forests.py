@@ -110,6 +110,8 @@ def _pack(state: State) -> dict[str, Any]:
         "penalty": model.penalty,
         "by_term": model.by_term,
         "out_of_bag": model.out_of_bag,
+        "carried": model.carried,
+        "spread": model.spread,
         "degree": fitted.degree,
         "lambda": fitted.lam,
         "uncorrected_error": fitted.uncorrected_error,
@@ -130,9 +132,13 @@ def _unpack(saved: dict[str, Any], trusted: Mapping[str, Any] | None) -> Any:
     expect(np.all(penalty >= 0), "a penalty is negative")
     shape = (n_rows,) if problem.quantiles is None else (n_rows, len(problem.quantiles))
     out_of_bag = floats(saved["out_of_bag"], shape, "the out-of-bag estimates")
+    carried, spread = (
+        None if saved[name] is None else floats(saved[name], (n_rows, *tail), name)
+        for name, tail in (("carried", ()), ("spread", (2,)))
+    )
     trend_terms = _unpack_terms(saved["detrending"]["terms"], n_columns)
     fitted = Fitted(
-        model=Model(forest, sample, terms, penalty, bool(saved["by_term"]), out_of_bag),
+        model=Model(forest, sample, terms, penalty, bool(saved["by_term"]), out_of_bag, carried, spread),
         settings=settings,
         detrending=Detrending(**saved["detrending"] | {"terms": trend_terms}),
         degree=int(saved["degree"]),

@@ -8,12 +8,15 @@ import numpy as np
 
 from llforest._typing import Floats, Ints
 from llforest.engine.columns import SortedColumns
+from llforest.engine.equation import Penalties
 from llforest.engine.forest import Forest
 from llforest.engine.growing import Detrending, grow_forest
 from llforest.engine.model import Model
+from llforest.engine.queries import Points
 from llforest.engine.runner import Runner
 from llforest.engine.sampling import derive_seed, some_rows
 from llforest.engine.settings import ForestSettings
+from llforest.engine.smoother import build_smoother
 from llforest.engine.terms import Terms
 from llforest.tuning.correction import Lambda, Path, penalty_rows
 from llforest.tuning.halving import search_parameters
@@ -25,6 +28,9 @@ from llforest.tuning.screening import Listed, Screen, Variables
 MAX_TUNING_ROWS = 20_000
 _MAX_QUANTILE_TUNING_ROWS = 4000
 _PILOT_ROWS = 5000
+# A large job takes lambda and the residuals from some of its trees, and so reads the whole forest
+# only once, for the estimates and their variances together.
+_LARGE_ROWS, _LARGE_TREES, _FIRST_TREES = 5000, 1000, 400
 # By default, nodes refit their trend down to this share of the rows. Deeper fits are noisier.
 _CUTOFF_SHARE = 1 / 16
 
@@ -109,13 +115,16 @@ def tune_correction(
     everyone: Ints = np.arange(len(sample.outcome))
     most = MAX_TUNING_ROWS if sample.quantiles is None else _MAX_QUANTILE_TUNING_ROWS
     rows = some_rows(len(everyone), most, screen.seed) if len(path.candidates) > 2 else everyone
-    estimates = path.estimates(forest, rows, runner)
+    is_large = len(everyone) > _LARGE_ROWS and forest.n_trees >= _LARGE_TREES
+    in_one_pass = is_large and forest.group_size > 1 and sample.quantiles is None
+    first = forest.trees(0, _FIRST_TREES) if in_one_pass else forest
+    estimates = path.estimates(first, rows, runner)
     losses = objective.losses(estimates, rows)
     best, errors = path.choose(losses, rows), objective.mean(losses, rows)
     trials = [
         {
             "stage": "correction",
-            "num_trees": forest.n_trees,
+            "num_trees": first.n_trees,
             "enable_ll_split": len(detrending.terms) > 0,
             "min_node_size": settings.min_node_size,
             **candidate.describe(),
@@ -127,11 +136,19 @@ def tune_correction(
     if len(rows) == len(everyone):
         kept: Floats = estimates[:, [0, best]]
     else:
-        kept = path.estimates(forest, everyone, runner, [0, best])
+        kept = path.estimates(first, everyone, runner, [0, best])
     chosen = path.candidates[best]
     terms = screen.candidates.take(path.mask(chosen))
     penalty = penalty_rows(chosen.lam, np.ones(len(terms), bool))
-    model = Model(forest, sample, terms, penalty, request.by_term, np.array(kept[:, 1]))
+    carried = sample.residuals(kept[:, 1]) if sample.quantiles is None else None
+    spread = None
+    if in_one_pass:
+        both = Penalties(np.array([penalty, np.full_like(penalty, np.inf)]), request.by_term)
+        smoother = build_smoother(forest, sample, terms, runner, carried)
+        parts = smoother.variances(Points(sample.x, sample.clusters), both, runner)
+        kept, spread = parts[:, [3, 0]], np.array(parts[:, 1:3])
+    out_of_bag = np.array(kept[:, 1])
+    model = Model(forest, sample, terms, penalty, request.by_term, out_of_bag, carried, spread)
     uncorrected = float(objective.mean(objective.losses(kept, everyone), everyone)[0])
     degree = chosen.degree or min(path.term_sets)
     return Fitted(model, settings, detrending, degree, chosen.lam, uncorrected, trials)

@@ -20,10 +20,6 @@ class Objective:
     multiplier: Floats
     weight: Floats
 
-    def residuals(self, estimates: Floats) -> Floats:
-        """Return what is left of every training row's target."""
-        return self.target - self.multiplier * estimates
-
     def losses(self, estimates: Floats, rows: Ints) -> Floats:
         """Return rows x candidates."""
         levels = self.sample.quantiles

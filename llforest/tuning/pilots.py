@@ -15,8 +15,7 @@ from llforest.tuning.correction import Path
 from llforest.tuning.loss import BEYOND_NOISE
 
 _MIN_PILOT_TREES = 100
-_PILOT_SHARE = 0.2
-_LARGER_LEAVES = 2
+_PILOT_SHARE = 0.15
 # A leaf size is tried only if the splitting sample holds this many of the smallest split nodes.
 _MIN_NODES = 3
 
@@ -92,24 +91,23 @@ def pilot_trees(num_trees: int) -> int:
 def choose_structure(
     pilots: Pilots, settings: ForestSettings, detrending: Detrending, free_leaf_size: bool
 ) -> tuple[ForestSettings, Detrending]:
-    """Enlarge the leaves while that helps; then take residual splits if they gain beyond noise."""
+    """Take larger leaves if they help at all, then residual splits if they gain beyond noise."""
     sample = pilots.path.objective.sample
     cart = Detrending(detrending.terms.take(np.zeros(0, int)))
     # With balanced treatment in both children, a node needs four times min_node_size to split.
-    step, smallest = (2, 4) if sample.n_blocks == 2 and settings.stabilize_splits else (4, 1)
-    room = plan_sampling(sample.clusters, settings).max_split_rows / (_MIN_NODES * smallest)
-    sizes = [settings.min_node_size * step**k for k in range(1, _LARGER_LEAVES + 1)]
-    sizes = [size for size in sizes if free_leaf_size and size <= room]
-    if not sizes and len(detrending.terms) == 0:
+    step, smallest = (3, 4) if sample.n_blocks == 2 and settings.stabilize_splits else (4, 1)
+    larger = replace(settings, min_node_size=step * settings.min_node_size)
+    room = plan_sampling(sample.clusters, settings).max_split_rows
+    try_larger = free_leaf_size and _MIN_NODES * smallest * larger.min_node_size <= room
+    if not try_larger and len(detrending.terms) == 0:
         return settings, cart
 
     trees = pilot_trees(settings.num_trees)
     best = pilots.run("structure", settings, cart, trees)
-    for size in sizes:
-        larger = pilots.run("structure", replace(settings, min_node_size=size), cart, trees)
-        if pilots.gain(best, larger) <= 0:
-            break
-        best = larger
+    if try_larger:
+        coarse = pilots.run("structure", larger, cart, trees)
+        if pilots.gain(best, coarse) > 0:
+            best = coarse
     if len(detrending.terms):
         residual = pilots.run("structure", best.settings, detrending, trees)
         if pilots.gain(best, residual) > BEYOND_NOISE:
