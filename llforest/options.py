@@ -19,6 +19,7 @@ SPLITTING = (
     *("enable_ll_split", "ll_split_lambda", "ll_split_variables"),
     *("ll_split_cutoff", "ll_split_weight_penalty"),
 )
+SPLIT_LAMBDA = 0.01
 _OTHER_NAMES = {
     "n_estimators": "num_trees",
     "n_jobs": "num_threads",
@@ -136,7 +137,7 @@ class Options:
     equalize_cluster_weights: bool = _option(False, flag)
     missing: str = _option("keep", one_of("keep", "drop", "raise"))
     enable_ll_split: bool | str = _option("auto", one_of("auto", True, False))
-    ll_split_lambda: float = _option(0.01, _penalty)
+    ll_split_lambda: float = _option(SPLIT_LAMBDA, _penalty)
     ll_split_variables: str | tuple[Any, ...] | None = _option(None, _variables)
     ll_split_cutoff: int | None = _option(None, whole(0))
     ll_split_weight_penalty: bool = _option(False, flag)

@@ -1,6 +1,7 @@
 """The lambda path: every candidate correction on one forest, from one Gram matrix per row."""
 
 from dataclasses import dataclass
+from functools import reduce
 from math import inf
 from typing import Any
 
@@ -16,9 +17,12 @@ from llforest.engine.terms import Terms
 from llforest.tuning.loss import BEYOND_NOISE, Objective
 
 LAMBDAS = (10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0)
-COARSE_LAMBDAS = (1.0, 0.2, 0.03, 0.001)
+COARSE_LAMBDAS = (1.0, 0.3, 0.03, 0.001)
 # The residualised outcome should have no trend left, so its penalty needs few values.
 LEVEL_LAMBDAS = (inf, 0.1)
+# Screened terms look better out of bag than they are, because both steps saw the same noise. So
+# for them, a lambda below this must gain beyond noise.
+LIGHT_LAMBDA = 0.3
 
 Lambda = float | tuple[float, float]
 
@@ -52,10 +56,11 @@ class Path:
         term_sets: dict[int, Mask],
         lam: Lambda | None,
         by_term: bool,
-        coarse: bool = False,
+        is_screened: bool,
+        coarse: bool,
     ) -> None:
         self.objective, self.term_sets, self.by_term = objective, term_sets, by_term
-        self.is_fixed = lam is not None
+        self.is_fixed, self.is_screened = lam is not None, is_screened
         sample = objective.sample
         grid: list[Any] = list(
             COARSE_LAMBDAS if coarse or sample.quantiles is not None else LAMBDAS
@@ -96,15 +101,22 @@ class Path:
     def choose(self, losses: Floats, rows: Ints) -> int:
         """Return the best lambda of the lowest degree, unless squares gain beyond noise."""
         errors = np.nan_to_num(self.objective.mean(losses, rows), nan=inf)
-        winner = None
+
+        def best(members: list[int]) -> int:
+            # Among errors equal but for rounding, the first has the heaviest penalty.
+            return min(members, key=lambda i: errors[i] > errors[members].min() + tie)
+
+        def prefer(simpler: int, richer: int) -> int:
+            gain = self.objective.gain(losses[:, simpler], losses[:, richer], rows)
+            return richer if gain > BEYOND_NOISE else simpler
+
+        tie, winners = 1e-10 * abs(errors.min()), []
         for degree in self.term_sets:
             eligible = (degree,) if self.is_fixed else (0, degree)
             members = [i for i, c in enumerate(self.candidates) if c.degree in eligible]
-            # Among errors equal but for rounding, the first has the heaviest penalty.
-            best = next(i for i in members if errors[i] <= errors[members].min() * (1 + 1e-10))
-            if (
-                winner is None
-                or self.objective.gain(losses[:, winner], losses[:, best], rows) > BEYOND_NOISE
-            ):
-                winner = best
-        return winner or 0
+            winner = best(members)
+            if self.is_screened and not self.is_fixed:
+                heavy = [i for i in members if np.ravel(self.candidates[i].lam)[0] >= LIGHT_LAMBDA]
+                winner = prefer(best(heavy), winner)
+            winners.append(winner)
+        return reduce(prefer, winners)

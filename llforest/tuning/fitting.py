@@ -18,6 +18,7 @@ from llforest.engine.sampling import derive_seed, some_rows
 from llforest.engine.settings import ForestSettings
 from llforest.engine.smoother import build_smoother
 from llforest.engine.terms import Terms
+from llforest.options import SPLIT_LAMBDA
 from llforest.tuning.correction import Lambda, Path, penalty_rows
 from llforest.tuning.halving import search_parameters
 from llforest.tuning.loss import Objective
@@ -54,7 +55,7 @@ class Request:
     correction: CorrectionRequest = CorrectionRequest()
     residual_splits: bool | str = False
     split_variables: Variables | None = None
-    split_lambda: float = 0.0
+    split_lambda: float = SPLIT_LAMBDA
     split_cutoff: int | None = None
     split_by_term: bool = False
     free_leaf_size: bool = False
@@ -166,8 +167,9 @@ def plain_forest_error(
 
 def _path(screen: Screen, request: CorrectionRequest, coarse: bool = False) -> Path:
     term_sets = screen.term_sets(request.variables, request.degree)
+    is_screened = request.variables == "lasso"
     return Path(
-        screen.objective, screen.candidates, term_sets, request.lam, request.by_term, coarse
+        screen.objective, screen.candidates, term_sets, request.lam, request.by_term, is_screened, coarse
     )
 
 

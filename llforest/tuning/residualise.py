@@ -34,10 +34,16 @@ class Nuisances:
     runner: Runner
 
     def mean(self, values: Floats, purpose: str) -> Floats:
-        """Estimate E[values | X] with a local linear forest."""
+        """Estimate E[values | X] with a local linear forest, shrunk if it varies too much."""
         sample = replace(self.base, outcome=values, treatment=None, instrument=None)
         objective = mean_objective(sample, self.settings)
-        return self._fit(objective, purpose, CorrectionRequest("lasso", "auto"), 5)
+        estimates = self._fit(objective, purpose, CorrectionRequest("lasso", "auto"), 5)
+        # In an experiment the propensity forest finds only noise, and this takes it out.
+        centre = np.average(estimates, weights=objective.weight)
+        spread = objective.weight * (estimates - centre)
+        squares = spread @ (estimates - centre)
+        slope = spread @ (values - centre) / squares if squares > 0 else 1.0
+        return centre + np.clip(slope, 0, 1) * (estimates - centre)
 
     def variance(self, residual: Floats) -> Floats:
         """Estimate Var(W | X) from W's residuals, away from zero."""
@@ -68,6 +74,8 @@ class Nuisances:
             ci_group_size=1,
         )
         request = Request(settings, derive_seed(self.seed, purpose), correction)
+        if correction.variables == "lasso":
+            request = replace(request, residual_splits="auto", free_leaf_size=True)
         fitted = fit_model(objective, self.columns, self.candidates, request, self.runner)
         estimates = fitted.model.out_of_bag
         if objective.sample.treatment is None and np.isnan(estimates).any():

@@ -12,8 +12,8 @@ from llforest.engine.terms import LINEAR, MISSING, SQUARE, Terms
 from llforest.tuning.lasso import PilotLasso
 from llforest.tuning.loss import Objective
 
-# The chance that the lasso admits any term when none matters.
-FALSE_ALARM_RATE = 0.02
+# The Bonferroni level of the lasso's threshold, over all the candidate terms.
+FALSE_ALARM_RATE = 0.01
 # The cost of a local fit grows with the square of this.
 MAX_LASSO_TERMS = 45
 _MAX_LASSO_CELLS = 10_000_000
