@@ -1,0 +1,58 @@
+"""Small data sets with a known truth."""
+
+import numpy as np
+import pandas as pd
+
+PAPER = {"enable_ll_split": False, "linear_correction_variables": "all", "ll_degree": 1}
+
+
+def uniform(n, d, seed=0):
+    x = np.random.default_rng(seed).random((n, d))
+    return pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(d)])
+
+
+def noise(n, seed=0):
+    return np.random.default_rng([seed, 1]).normal(size=n)
+
+
+def friedman(x):
+    return 10 * np.sin(np.pi * x.x1 * x.x2) + 20 * (x.x3 - 0.5) ** 2 + 10 * x.x4 + 5 * x.x5
+
+
+def workers(n=300, seed=0):
+    """A frame with every common kind of column, a treatment w and an instrument z."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(
+        {
+            "age": rng.integers(18, 65, n),
+            "income": rng.lognormal(3, 0.5, n),
+            "region": rng.choice(["east", "north", "west"], n).astype(object),
+            "union": rng.random(n) < 0.4,
+            "firm": rng.integers(0, 40, n),
+            "weight": rng.uniform(0.5, 2, n),
+            "z": rng.integers(0, 2, n),
+        }
+    )
+    data["w"] = (data.z + 0.5 * rng.normal(size=n) > 0.5).astype(int)
+    mean = 0.05 * data.age + np.log(data.income) + (data.region == "west") + 0.5 * data.union
+    return data.assign(y=mean + data.w * (data.age / 40) + 0.5 * rng.normal(size=n))
+
+
+WORKERS = "y ~ age + income + region + union"
+ROLES = {
+    "regression": {},
+    "causal": {"treatment": "w"},
+    "instrumental": {"treatment": "w", "instrument": "z"},
+    "quantile": {},
+}
+
+
+def fit(family, data, formula=WORKERS, **options):
+    import llforest as llf
+
+    options = {"num_trees": 80, "seed": 1, **ROLES[family], **options}
+    return getattr(llf, f"ll_{family}_forest")(formula, data, **options)
+
+
+def rmse(estimates, truth):
+    return float(np.sqrt(np.mean((np.asarray(estimates) - np.asarray(truth)) ** 2)))

@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+from samples import fit, noise, uniform, workers
+
+import llforest as llf
+
+DATA = workers(1500)
+EXACT = DATA.assign(
+    y=3 * np.log(DATA.income) + (DATA.age - 40) ** 2 / 50 + 2 * (DATA.region == "west") - DATA.union
+)
+
+
+def test_slopes_are_in_the_users_units_through_transforms_and_squares():
+    slopes = fit("regression", EXACT, "y ~ np.log(income) + age + region + union").get_slopes(DATA[:50])
+    expected = {"income": 3 / DATA.income[:50], "age": (DATA.age[:50] - 40) / 25, "union": -1}
+    expected |= {"region[T.north]": 0, "region[T.west]": 2}
+    assert set(slopes) == set(expected)
+    for name, values in expected.items():
+        np.testing.assert_allclose(slopes[name], values, atol=1e-4)
+
+
+def test_slopes_pass_through_interactions_and_ignore_steps():
+    data = DATA.assign(y=DATA.age * DATA.income + 5 * (DATA.age > 40))
+    formula = "y ~ age * income + I(age > 40)"
+    slopes = fit("regression", data, formula, linear_correction_variables="all", ll_lambda=0).get_slopes()
+    np.testing.assert_allclose(slopes, DATA[["income", "age"]], 1e-4)
+
+
+def test_marginal_effects_are_not_shrunk_even_when_the_forest_is():
+    data = EXACT.assign(y=EXACT.y + 0.5 * noise(1500))
+    plain = llf.regression_forest("y ~ income + age + region + union", data, num_trees=200, min_node_size=60, seed=1)
+    found = plain.get_margeff()
+    truth = [(3 / DATA.income).mean(), ((DATA.age - 40) / 25).mean(), 0, 2, -1]
+    assert list(found.params.index) == ["income", "age", "region[T.north]", "region[T.west]", "union"]
+    assert (np.abs(found.params - truth) < 3 * found.bse).all()
+    assert found.tvalues.abs()[["income", "union"]].min() > 10
+
+
+def test_marginal_effects_on_a_treatment_effect():
+    found = fit("causal", DATA, num_trees=200).get_margeff()
+    assert abs(found.params["age"] - 1 / 40) < 3 * found.bse["age"] < 0.015
+
+
+def test_partial_dependence_follows_the_truth_within_its_band():
+    fitted = fit("regression", EXACT.assign(y=EXACT.y + 0.5 * noise(1500)), num_trees=200)
+    curve = fitted.partial_dependence("age", grid=[20, 40, 60])
+    truth = (EXACT.y - (DATA.age - 40) ** 2 / 50).mean() + np.array([8, 0, 8])
+    assert (np.abs(curve["mean"] - truth) < 3 * curve["mean_se"]).all()
+    assert curve["mean_se"].max() < 0.3
+    levels = fitted.partial_dependence("region")["mean"]
+    assert levels["west"] - levels["east"] == pytest.approx(2, abs=0.25)
+    with pytest.raises(ValueError, match="Did you mean 'age'"):
+        fitted.partial_dependence("aeg")
+    with pytest.raises(ValueError, match="valid values"):
+        fitted.partial_dependence("region", grid=["moon"])
+
+
+def test_prediction_intervals_adapt_to_the_noise():
+    x = uniform(6000, 3)
+    noisy = x.x2 > 0.5
+    y = 3 * x.x1 + (0.3 + 2 * noisy) * noise(6000)
+    fitted = llf.ll_regression_forest(x[:2000], y[:2000], num_trees=100, seed=1)
+    ends = fitted.get_prediction(x[2000:]).summary_frame(0.1, obs=True)
+    covered = y[2000:].between(ends["obs_ci_lower"], ends["obs_ci_upper"])
+    assert covered.groupby(noisy).mean().between(0.86, 0.94).all()
+    with pytest.raises(ValueError, match="regression forests"):
+        fit("causal", workers()).get_prediction().conf_int(obs=True)

@@ -1,0 +1,114 @@
+"""Random frames and options give finite results, an explained NaN, or a clear error."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pandas as pd
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from samples import ROLES, fit
+
+import llforest as llf
+
+COLUMNS = {
+    "normal": lambda rng, n: rng.normal(size=n),
+    "huge": lambda rng, n: rng.standard_cauchy(n) * 1e100,
+    "tiny": lambda rng, n: rng.normal(size=n) * 1e-100,
+    "constant": lambda rng, n: np.ones(n),
+    "rare": lambda rng, n: 1.0 * (np.arange(n) == 1),
+    "counts": lambda rng, n: rng.poisson(20, n),
+}
+COVARIATES = COLUMNS | {
+    "flag": lambda rng, n: pd.array(rng.random(n) < 0.5, "boolean"),
+    "text": lambda rng, n: rng.choice(list("abc"), n),
+    "date": lambda rng, n: pd.to_datetime(rng.integers(0, 20000, n), unit="D"),
+    "empty": lambda rng, n: np.full(n, np.nan),
+}
+OPTIONS = {
+    "sample_fraction": st.sampled_from([0.1, 0.5]),
+    "mtry": st.integers(1, 8),
+    "min_node_size": st.sampled_from([1, 2, 50]),
+    "honesty": st.booleans(),
+    "honesty_fraction": st.sampled_from([0.01, 0.99]),
+    "honesty_prune_leaves": st.booleans(),
+    "alpha": st.sampled_from([0, 0.45]),
+    "imbalance_penalty": st.sampled_from([0.1, 1e6]),
+    "ci_group_size": st.integers(2, 5),
+    "clusters": st.just("cluster"),
+    "sample_weights": st.just("weight"),
+    "missing": st.sampled_from(["keep", "drop"]),
+    "enable_ll_split": st.booleans(),
+    "ll_split_lambda": st.sampled_from([0, np.inf]),
+    "ll_split_cutoff": st.integers(0, 10),
+    "ll_split_weight_penalty": st.booleans(),
+    "linear_correction_variables": st.sampled_from(["all", "all", [0], []]),
+    "ll_lambda": st.sampled_from([0, 1e-8, 1e300]),
+    "ll_weight_penalty": st.booleans(),
+    "ll_degree": st.sampled_from([1, 2]),
+}
+
+
+@st.composite
+def frames(draw):
+    n, rng = draw(st.sampled_from([60, 200, 20, 9, 4])), np.random.default_rng(draw(st.integers(0, 99)))
+    kinds = draw(st.lists(st.sampled_from(list(COVARIATES)), min_size=1, max_size=5))
+    x = pd.DataFrame({f"x{j}": COVARIATES[kind](rng, n) for j, kind in enumerate(kinds)})
+    x = x.mask(rng.random(x.shape) < draw(st.sampled_from([0, 0.2])))
+    z = rng.integers(0, 2, n)
+    data = x.assign(
+        y=COLUMNS[draw(st.sampled_from(list(COLUMNS)))](rng, n),
+        z=z,
+        w=draw(st.sampled_from([z ^ (rng.random(n) < 0.1), z + rng.normal(size=n)])),
+        cluster=rng.geometric(0.1, n),
+        weight=rng.choice([0, 1e-6, 1, 5], n),
+    )
+    return data, "y ~ " + " + ".join(x)
+
+
+def finite_or_explained(work):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        warnings.filterwarnings("error", category=RuntimeWarning, module="llforest")
+        try:
+            result = work()
+        except (llf.DataError, llf.OptionError):
+            return None
+    if isinstance(result, pd.Series | pd.DataFrame):
+        values = np.asarray(result, dtype=float)
+        assert not np.isinf(values).any()
+        explained = {llf.NoEstimateWarning, llf.DataWarning} & {w.category for w in caught}
+        assert explained or not np.isnan(values).any()
+    return result
+
+
+@settings(max_examples=250)
+@given(
+    frames(),
+    st.sampled_from(list(ROLES)),
+    st.sampled_from([40, 7, 1]),
+    st.fixed_dictionaries({}, optional=OPTIONS),
+)
+def test_no_crash_and_no_unexplained_nan(frame, family, num_trees, options):
+    data, formula = frame
+    forest = finite_or_explained(lambda: fit(family, data, formula, num_trees=num_trees, **options))
+    if forest is None:
+        return
+    steps = [forest.predict, forest.summary, forest.variable_importance, forest.get_forest_weights]
+    steps += [forest.tuning_output.summary, lambda: pickle.loads(pickle.dumps(forest)).predict(data)]
+    if family != "quantile":
+        steps += [
+            lambda: forest.get_prediction(data).summary_frame(obs=family == "regression"),
+            lambda: forest.get_margeff().conf_int(),
+            lambda: forest.partial_dependence("x0"),
+            lambda: forest.get_slopes(data.dropna()),
+        ]
+    if family in ("causal", "instrumental"):
+        steps += [
+            lambda: forest.average_treatment_effect().conf_int(),
+            lambda: forest.cate_table("x0").conf_int(),
+            lambda: forest.cate_table().conf_int(),
+            lambda: forest.rank_average_treatment_effect().toc,
+        ]
+    for step in steps:
+        finite_or_explained(step)

@@ -1,0 +1,63 @@
+"""Given grf's nuisances and effects, the public estimators give grf's numbers."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import llforest as llf
+
+ROW_OPTIONS = {
+    "unweighted": {},
+    "clustered": {"clusters": "cluster"},
+    "weighted": {"sample_weights": "weight"},
+}
+
+
+@pytest.fixture(params=ROW_OPTIONS)
+def case(request, grf):
+    recorded = grf["inference"][request.param]
+    state = llf.causal_forest(
+        "y ~ x1 + x2 + x3",
+        pd.DataFrame(grf["data"]),
+        treatment="w",
+        y_hat=recorded["y_hat"],
+        w_hat=recorded["w_hat"],
+        num_trees=60,
+        seed=1,
+        **ROW_OPTIONS[request.param],
+    )._state
+    model = replace(state.fitted.model, out_of_bag=np.array(recorded["tau_hat"]))
+    forest = llf.CausalForest(replace(state, fitted=replace(state.fitted, model=model)))
+    return forest, recorded, request.param == "clustered"
+
+
+def test_scores(case):
+    np.testing.assert_allclose(case[0].get_scores(), case[1]["scores"], 1e-7)
+
+
+@pytest.mark.parametrize("target", ["all", "treated", "control", "overlap"])
+def test_average_effects(case, target):
+    found, recorded = case[0].average_treatment_effect(target), case[1]["ate"][target]
+    assert found.params.iloc[0] == pytest.approx(recorded["estimate"], 1e-7)
+    assert found.bse.iloc[0] == pytest.approx(recorded["std_err"], 1e-7)
+
+
+def test_projection_and_calibration(case):
+    forest, recorded, clustered = case
+    for found, expected in (
+        (forest.best_linear_projection("x1 + x2"), recorded["projection_on_x1_x2"]),
+        (forest.test_calibration(), recorded["calibration"]),
+    ):
+        np.testing.assert_allclose(found.params, expected["estimate"], 1e-7)
+        # With clusters, grf applies an HC3 correction where statsmodels applies CR1.
+        np.testing.assert_allclose(found.bse, expected["std_err"], 0.05 if clustered else 1e-7)
+        if not clustered:
+            np.testing.assert_allclose(found.pvalues, expected["p_value"], 1e-7)
+
+
+@pytest.mark.parametrize("target", ["AUTOC", "QINI"])
+def test_rate(case, target):
+    found = case[0].rank_average_treatment_effect("x2", target=target)
+    assert found.params.iloc[0] == pytest.approx(case[1]["rate_by_x2"][target], abs=1e-3)

@@ -1,0 +1,182 @@
+import copy
+import json
+import math
+import pickle
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from samples import ROLES, fit, workers
+
+import llforest as llf
+from llforest.storage import archive
+
+DATA = workers(200)
+STATEFUL = "y ~ scale(age) + bs(np.log(income), df=4) + C(region) + union"
+SAVED = Path(__file__).parent / "data" / "saved"
+
+
+def results(forest, data):
+    """Everything that a forest reports, flattened."""
+    parts = [forest.predict(), forest.predict(data), forest.variable_importance()]
+    parts += [forest.tuning_output.trials["error"], forest.get_forest_weights(data).toarray()]
+    if not isinstance(forest, llf.QuantileForest):
+        parts += [forest.get_prediction(data).summary_frame(), forest.get_slopes(data)]
+    if isinstance(forest, llf.CausalForest):
+        parts += [forest.average_treatment_effect().conf_int(), forest.cate_table("weight").params]
+    return np.concatenate([np.ravel(part) for part in parts])
+
+
+@pytest.fixture
+def saved(tmp_path):
+    fit("causal", DATA).save(tmp_path / "forest.llf")
+    return tmp_path / "forest.llf"
+
+
+def test_everything_works_in_a_new_process(tmp_path):
+    forests = {family: fit(family, DATA, STATEFUL, clusters="firm") for family in ROLES}
+    for family, forest in forests.items():
+        forest.save(tmp_path / family)
+    code = (
+        f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r})\n"
+        "from test_saving import *\n"
+        "for family in ROLES:\n"
+        "    forest = llf.load(family)\n"
+        "    np.save(family, results(forest, DATA[:3]))\n"
+        "    Path(family + '.txt').write_text(str(forest.summary()))"
+    )
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+    for family, forest in forests.items():
+        assert np.array_equal(np.load(tmp_path / f"{family}.npy"), results(forest, DATA[:3]))
+        assert (tmp_path / f"{family}.txt").read_text() == str(forest.summary())
+
+
+def test_forests_saved_in_format_1_still_open(family):
+    """These files stay as they are for good; a new format adds its own."""
+    forest = llf.load(SAVED / f"{family}-v1.llf")
+    recorded = json.loads((SAVED / "expected-v1.json").read_text())
+    found = results(forest, pd.DataFrame(recorded["newdata"]))
+    np.testing.assert_allclose(found, recorded[family], 1e-6, 1e-9)
+    assert "Forest" in str(forest.summary())
+
+
+def test_pickle_and_copy(family):
+    forest = fit(family, DATA, STATEFUL)
+    for other in (pickle.loads(pickle.dumps(forest)), copy.deepcopy(forest)):
+        assert np.array_equal(results(other, DATA[:3]), results(forest, DATA[:3]))
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index([f"r{i % 7}" for i in range(200)], name="who"),
+        pd.date_range("2020-01-01", periods=200, tz="Europe/Paris"),
+        pd.period_range("2000Q1", periods=200, freq="Q"),
+        pd.MultiIndex.from_frame(DATA[["region", "age"]]),
+        pd.CategoricalIndex(pd.cut(DATA.age, 3)),
+        pd.Index([(1, "a"), None, 2.5, "b"] * 50, tupleize_cols=False),
+        pd.Index(DATA.age, dtype="Int64"),
+    ],
+)
+def test_the_index_is_kept(index, tmp_path):
+    forest = fit("regression", DATA.assign(y=DATA.y.where(DATA.index > 0)).set_axis(index))
+    forest.save(tmp_path / "f")
+    pd.testing.assert_index_equal(llf.load(tmp_path / "f").predict().index, index[1:])
+
+
+def test_the_callers_functions_need_trust(tmp_path):
+    def bend(values):
+        return values**2
+
+    cut = [30, 50]  # noqa: F841
+    forest = llf.regression_forest("y ~ bend(age) + I(income * math.pi)", DATA, num_trees=60)
+    forest.save(tmp_path / "own")
+    with pytest.raises(llf.FileFormatError, match=r"bend\(age\).*trust=True"):
+        llf.load(tmp_path / "own")
+    assert llf.load(tmp_path / "own", trust=True).predict(DATA).equals(forest.predict(DATA))
+    bend = np.vectorize(math.sqrt)
+    with pytest.raises(llf.FileFormatError, match="has changed"):
+        llf.load(tmp_path / "own", trust=True)
+    constants = llf.regression_forest("bend(y) ~ bs(age, knots=cut)", DATA, num_trees=60)
+    constants.save(tmp_path / "constants")
+    assert llf.load(tmp_path / "constants").predict(DATA).equals(constants.predict(DATA))
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "open('ran', 'w')",
+        "__import__('os').mkdir('ran')",
+        "np.savetxt('ran', _c0)",
+        "_c0.to_csv('ran')",
+        "[open('ran', 'w') for _ in _c0]",
+        "np.log.__class__",
+        "center(_c0, _state=1)",
+        "center('\"')",
+    ],
+)
+def test_loading_runs_no_code_from_the_file(saved, code, monkeypatch):
+    monkeypatch.chdir(saved.parent)
+    document = archive.read_archive(saved)
+    document["training"]["terms"][0][0]["code"] = code
+    archive.write_archive(document, saved)
+    with pytest.raises(llf.FileFormatError, match="would run code"):
+        llf.load(saved)
+    assert not Path("ran").exists()
+
+
+def test_the_file_holds_only_json_and_plain_arrays(saved):
+    with zipfile.ZipFile(saved) as file:
+        assert json.loads(file.read("forest.json"))["version"] == 1
+        for name in set(file.namelist()) - {"forest.json"}:
+            assert np.load(file.open(name), allow_pickle=False).dtype.kind in "biuf"
+
+
+def test_truncated_and_corrupted_files_are_refused(saved):
+    whole, expected = saved.read_bytes(), llf.load(saved).predict(DATA)
+    for content in (b"", b"y,x\n1,2\n", pickle.dumps(1), whole[:100], whole[:-30]):
+        saved.write_bytes(content)
+        with pytest.raises(llf.FileFormatError, match="truncated or corrupted"):
+            llf.load(saved)
+    refused = 0
+    for position in np.random.default_rng(0).integers(0, len(whole), 60):
+        saved.write_bytes(whole[:position] + bytes([whole[position] ^ 16]) + whole[position + 1 :])
+        try:
+            assert llf.load(saved).predict(DATA).equals(expected)
+        except llf.FileFormatError:
+            refused += 1
+    assert refused > 40
+
+
+def test_a_newer_format_is_refused(saved):
+    archive.write_archive(archive.read_archive(saved) | {"version": 2}, saved)
+    with pytest.raises(llf.FileFormatError, match="version 2.*upgrade"):
+        llf.load(saved)
+
+
+@pytest.mark.parametrize("name", ["feature", "child", "rows", "node_starts", "row_starts", "drawn"])
+@pytest.mark.parametrize("damage", ["high", "low", "short"])
+def test_indices_are_checked(saved, name, damage):
+    document = archive.read_archive(saved)
+    array = document["forest"][name].astype(np.int64)
+    array[0] = {"high": 10**6, "low": -(10**6), "short": array[0]}[damage]
+    document["forest"][name] = array[:-1] if damage == "short" else array
+    archive.write_archive(document, saved)
+    with pytest.raises(llf.FileFormatError, match="corrupted"):
+        llf.load(saved)
+
+
+def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
+    before, forest = saved.read_bytes(), fit("regression", DATA)
+
+    def full_disk(*_, **__):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(np.lib.format, "write_array", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        forest.save(saved)
+    assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
