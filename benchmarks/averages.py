@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import llforest as llf
 
-N_ROWS, N_TREES, N_CLUSTERS = 1000, 400, 100
+N_ROWS, N_TREES, N_CLUSTERS = 800, 300, 80
 DESIGNS = ["randomised", "confounded", "clustered"]
 
 
@@ -46,7 +46,7 @@ def covers(estimates: llf.Estimates, truth: object) -> float:
 
 
 def main() -> None:
-    options = arguments(__doc__, reps=300, parts=DESIGNS)
+    options = arguments(__doc__, reps=200, parts=DESIGNS)
     warnings.simplefilter("ignore", llf.OverlapWarning)
     rows = {}
     for design in options.only:

@@ -10,7 +10,7 @@ import llforest as llf
 
 
 def main() -> None:
-    reps = arguments(__doc__, reps=8).reps
+    reps = arguments(__doc__, reps=5).reps
     # Small real data sets have rare levels that the training rows miss.
     warnings.simplefilter("ignore", llf.DataWarning)
     rows = {}
@@ -21,7 +21,10 @@ def main() -> None:
             default = fit(draw, rep).get_prediction(draw.test)
             plain = fit(draw, rep, corrected=False).predict(draw.test)
             scores.append(
-                {"default": rmse(default.predicted_mean, draw.truth), "plain": rmse(plain, draw.truth)}
+                {
+                    "default": rmse(default.predicted_mean, draw.truth),
+                    "plain": rmse(plain, draw.truth),
+                }
                 | ({} if draw.real else interval_scores(default.conf_int(), draw.truth))
             )
         table = pd.DataFrame(scores)

@@ -40,14 +40,14 @@ def pointwise(name: str, rep: int) -> dict[str, float]:
 def average_covered(name: str, rep: int) -> float:
     data = simulate(EFFECTS[name], 1000, generator(f"average {name}", rep))
     forest = llf.ll_instrumental_forest(
-        "y ~ .", data, treatment="w", instrument="z", num_trees=400, seed=rep
+        "y ~ .", data, treatment="w", instrument="z", num_trees=200, seed=rep
     )
     return interval_scores(forest.average_treatment_effect().conf_int(), 1.0)["coverage"]
 
 
 def main() -> None:
     reps, rows = arguments(__doc__, reps=200).reps, {}
-    few = max(2, reps // 20)
+    few = max(2, reps // 40)
     for name in EFFECTS:
         row = pd.DataFrame([pointwise(name, rep) for rep in range(few)]).mean()
         row["ratio"] = row["RMSE"] / row["uncorrected"]

@@ -18,8 +18,16 @@ PEER_LEAF_SIZES, PEER_TUNING_TREES, TREES = (5, 10, 20, 40, 80), 100, 500
 DESIGNS: dict[str, tuple[Signal, Signal, object]] = {
     "linear": (lambda x: x[:, :3] @ [4, 2, 1], lambda x: 0.5 + 1.5 * x[:, 3], stats.norm()),
     "Friedman": (friedman, lambda x: 1 + 4 * x[:, 5], stats.norm()),
-    "skewed": (lambda x: 2 * np.sin(3 * x[:, 0]) + x[:, 1], lambda x: x[:, 0] + 0.3, stats.gamma(2)),
-    "heavy-tailed": (lambda x: 4 * x[:, 0] ** 2 + 2 * x[:, 1], lambda x: np.exp(x[:, 2]), stats.t(3)),
+    "skewed": (
+        lambda x: 2 * np.sin(3 * x[:, 0]) + x[:, 1],
+        lambda x: x[:, 0] + 0.3,
+        stats.gamma(2),
+    ),
+    "heavy-tailed": (
+        lambda x: 4 * x[:, 0] ** 2 + 2 * x[:, 1],
+        lambda x: np.exp(x[:, 2]),
+        stats.t(3),
+    ),
 }
 
 
@@ -29,7 +37,9 @@ def pinball(y: Array, predicted: object) -> float:
 
 
 def tuned_peer(x: Array, y: Array, seed: int) -> RandomForestQuantileRegressor:
-    make = partial(RandomForestQuantileRegressor, max_samples_leaf=None, n_jobs=2, random_state=seed)
+    make = partial(
+        RandomForestQuantileRegressor, max_samples_leaf=None, n_jobs=2, random_state=seed
+    )
     losses = {}
     for size in PEER_LEAF_SIZES:
         trial = make(PEER_TUNING_TREES, min_samples_leaf=size).fit(x, y)
@@ -80,13 +90,15 @@ def wages(rep: int) -> dict[str, float]:
 
 
 def main() -> None:
-    reps = range(arguments(__doc__, reps=3).reps)
+    reps = range(arguments(__doc__, reps=2).reps)
     table = pd.DataFrame(
         {name: pd.DataFrame([simulated(name, rep) for rep in reps]).mean() for name in DESIGNS}
     ).T
     table["ratio"] = table["ours"] / table["quantile-forest"]
     show("Pinball loss in excess of the true quantiles'", table)
-    show("Held-out CPS wages", pd.DataFrame([wages(rep) for rep in reps]).mean().map("{:.4f}".format))
+    show(
+        "Held-out CPS wages", pd.DataFrame([wages(rep) for rep in reps]).mean().map("{:.4f}".format)
+    )
 
 
 if __name__ == "__main__":

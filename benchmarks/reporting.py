@@ -34,7 +34,7 @@ def marginal_effects(reps: int) -> None:
             rng = generator(name, rep)
             x = covariates(rng, (1000, 4))
             y = mean(x) + rng.normal(size=len(x))
-            ends = llf.ll_regression_forest(x, y, num_trees=400, seed=rep).get_margeff().conf_int()
+            ends = llf.ll_regression_forest(x, y, num_trees=200, seed=rep).get_margeff().conf_int()
             covered.append((ends[0] <= truth) & (truth <= ends[1]))
         rows[name] = pd.DataFrame(covered).mean()
     show(f"Coverage of 95% intervals for marginal effects, {reps} draws", pd.DataFrame(rows).T)
@@ -46,14 +46,19 @@ def outcomes(reps: int) -> None:
         wages = RECORDED["cps1988_n2000"](generator("wages", rep))
         interval = fit(wages, rep).get_prediction(wages.test).conf_int(0.1, obs=True)
         row = {"CPS wages": interval_scores(interval, wages.truth)["coverage"]}
-        for shape, scale in (("ramp", lambda v: 0.2 + 3 * v), ("step", lambda v: 0.5 + 2.5 * (v > 0.5))):
+        for shape, scale in (
+            ("ramp", lambda v: 0.2 + 3 * v),
+            ("step", lambda v: 0.5 + 2.5 * (v > 0.5)),
+        ):
             rng = generator(shape, rep)
             x = rng.random((6000, 5))
             y = 3 * x[:, 0] + scale(x[:, 1]) * rng.normal(size=len(x))
             forest = llf.ll_regression_forest(frame(x[:2000]), y[:2000], seed=rep)
             interval = forest.get_prediction(frame(x[2000:])).conf_int(0.1, obs=True)
             for half, rows in (("quiet", x[2000:, 1] < 0.5), ("noisy", x[2000:, 1] >= 0.5)):
-                row[f"{shape} in noise, {half} half"] = interval_scores(interval[rows], y[2000:][rows])["coverage"]
+                row[f"{shape} in noise, {half} half"] = interval_scores(
+                    interval[rows], y[2000:][rows]
+                )["coverage"]
         results.append(row)
     show(f"Coverage of 90% prediction intervals, {reps} draws", pd.DataFrame(results).mean())
 

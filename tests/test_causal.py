@@ -32,13 +32,17 @@ def test_the_local_objective_is_the_papers():
 
 def test_a_huge_lambda_gives_the_plain_forest():
     plain = llf.causal_forest(WORKERS, DATA, treatment="w", num_trees=80, seed=1)
-    np.testing.assert_allclose(fit("causal", DATA, ll_lambda=1e14, **PAPER).predict(), plain.predict())
+    np.testing.assert_allclose(
+        fit("causal", DATA, ll_lambda=1e14, **PAPER).predict(), plain.predict()
+    )
 
 
 def test_the_lasso_picks_modifiers_and_confounding_is_removed():
     effect = 4 * X.x3
     y = 8 * X.x1 + 8 * X.x2 + W * effect + noise(2000)
-    corrected, plain = (f(X, y, W, num_trees=300, seed=1) for f in (llf.ll_causal_forest, llf.causal_forest))
+    corrected, plain = (
+        f(X, y, W, num_trees=300, seed=1) for f in (llf.ll_causal_forest, llf.causal_forest)
+    )
     assert corrected.tuning_output.params["linear_correction_variables"] == ["x3"]
     assert rmse(corrected.predict(), effect) < rmse(plain.predict(), effect)
     ate = corrected.average_treatment_effect()
@@ -87,7 +91,9 @@ def test_a_continuous_treatment_in_any_unit():
 
 def test_nuisances_as_a_scalar_a_vector_or_a_column():
     data = DATA.assign(e=0.5)
-    fits = [fit("causal", data, w_hat=e, y_hat=data.age / 10) for e in (0.5, "e", np.full(1200, 0.5))]
+    fits = [
+        fit("causal", data, w_hat=e, y_hat=data.age / 10) for e in (0.5, "e", np.full(1200, 0.5))
+    ]
     assert (fits[0].w_hat == 0.5).all() and fits[0].y_hat.equals((data.age / 10).rename("y_hat"))
     assert all(other.predict().equals(fits[0].predict()) for other in fits)
 
@@ -105,7 +111,9 @@ def test_a_table_is_the_average_effect_in_each_group():
 
 def test_the_joint_test_agrees_with_a_regression_of_the_scores(forest):
     data = DATA.assign(score=forest.get_scores())
-    expected = smf.ols("score ~ region", data).fit(cov_type="HC2").wald_test(np.eye(3)[1:], scalar=True)
+    expected = (
+        smf.ols("score ~ region", data).fit(cov_type="HC2").wald_test(np.eye(3)[1:], scalar=True)
+    )
     assert forest.cate_table("region").equality_test.pvalue == pytest.approx(expected.pvalue)
 
 
@@ -114,7 +122,7 @@ def test_continuous_columns_outside_the_formula_are_binned(forest):
     assert list(table["n"]) == [300] * 4
     expected = forest.get_scores().groupby(pd.qcut(DATA.weight, 4), observed=True).mean()
     np.testing.assert_allclose(table["estimate"], expected)
-    assert forest.cate_table(DATA.age.where(DATA.age > 20)).params.index[-1] == "(missing)"
+    assert forest.cate_table(DATA.age.where(DATA.age > 20)).params.index[-1] == "age[(missing)]"
 
 
 def test_a_projection_follows_the_formula(forest):
@@ -137,12 +145,17 @@ def test_ranks_use_no_outcome_from_their_own_cluster():
 
 
 def test_the_forests_own_predictions_are_cross_fitted_as_priorities(forest):
-    own, passed = forest.rank_average_treatment_effect(), forest.rank_average_treatment_effect(forest.predict())
+    own, passed = (
+        forest.rank_average_treatment_effect(),
+        forest.rank_average_treatment_effect(forest.predict()),
+    )
     assert own.params.equals(passed.params)
     both = forest.rank_average_treatment_effect(["age", "income"])
     assert both.params.iloc[2] == pytest.approx(both.params.iloc[0] - both.params.iloc[1])
     scores, top = forest.get_scores(), DATA.income >= DATA.income.quantile(0.75)
-    assert both.toc.loc[("income", 0.25), "estimate"] == pytest.approx(scores[top].mean() - scores.mean())
+    assert both.toc.loc[("income", 0.25), "estimate"] == pytest.approx(
+        scores[top].mean() - scores.mean()
+    )
 
 
 def test_subsets_after_dropped_rows():
@@ -150,7 +163,9 @@ def test_subsets_after_dropped_rows():
     fitted, old = fit("causal", data), data.age > 40
     expected = fitted.get_scores()[old].mean()
     for subset in (old, old.to_numpy(), old[data.y.notna()], np.flatnonzero(old)):
-        assert fitted.average_treatment_effect(subset=subset).params.iloc[0] == pytest.approx(expected)
+        assert fitted.average_treatment_effect(subset=subset).params.iloc[0] == pytest.approx(
+            expected
+        )
 
 
 def test_poor_overlap_warns_and_clipping_is_reported():
@@ -169,7 +184,7 @@ def test_poor_overlap_warns_and_clipping_is_reported():
         (DATA.assign(w=1), {}, "'w' is constant"),
         (DATA, {"formula": "y ~ age + w"}, "treatment and also a covariate"),
         (DATA, {"formula": "y ~ age + w", "treatment": DATA.w.to_numpy()}, "also the covariate"),
-        (DATA, {"treatment": "region"}, "more than two values"),
+        (DATA, {"treatment": "region", "formula": "y ~ age"}, "more than two values"),
         (DATA, {"treatment": None}, "needs treatment"),
         (DATA, {"w_hat": 1}, "strictly between 0 and 1"),
     ],

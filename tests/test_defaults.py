@@ -19,7 +19,9 @@ def test_squares_are_found_and_intervals_cover():
     default, paper = forest(y), forest(y, **PAPER)
     chosen = set(default.tuning_output.params["linear_correction_variables"])
     assert {"x3^2", "x4", "x5"} <= chosen and not {"x6", "x7", "x8"} & chosen
-    assert rmse(default.predict(NEW), friedman(NEW)) < 0.75 * rmse(paper.predict(NEW), friedman(NEW))
+    assert rmse(default.predict(NEW), friedman(NEW)) < 0.75 * rmse(
+        paper.predict(NEW), friedman(NEW)
+    )
     ends = default.get_prediction(NEW).conf_int()
     assert friedman(NEW).between(ends["lower"], ends["upper"]).mean() > 0.9
 
@@ -44,7 +46,9 @@ def test_given_options_are_obeyed():
 def test_the_chosen_settings_give_the_same_forest(family):
     data = workers(600).assign(y=lambda d: d.y + (d.age - 40) ** 2 / 100 * (1 + d.w))
     first = fit(family, data)
-    np.testing.assert_allclose(fit(family, data, **first.tuning_output.params).predict(), first.predict())
+    np.testing.assert_allclose(
+        fit(family, data, **first.tuning_output.params).predict(), first.predict()
+    )
 
 
 def test_each_trials_error_is_its_weighted_out_of_bag_error():
@@ -117,7 +121,9 @@ def test_pilot_errors_are_free_of_monte_carlo_noise():
         *(
             (output.trials.query("alpha == 0.05")["error"].iloc[0], output.error)
             for seed in range(12)
-            for output in [llf.regression_forest(X, y, num_trees=60, **options | {"seed": seed}).tuning_output]
+            for output in [
+                llf.regression_forest(X, y, num_trees=60, **options | {"seed": seed}).tuning_output
+            ]
         ),
         strict=True,
     )

@@ -52,7 +52,9 @@ FORMS = {
     "text clusters": lambda d: d.assign(firm="f" + d.firm.astype(str)),
     "long integer clusters": lambda d: d.assign(firm=d.firm + 2**60),
     "dates": lambda d: d.assign(age=pd.Timestamp("1970-01-01") + pd.to_timedelta(d.age, "D")),
-    "zoned dates": lambda d: d.assign(age=pd.to_datetime(d.age, unit="D", utc=True).dt.tz_convert("Asia/Tokyo")),
+    "zoned dates": lambda d: d.assign(
+        age=pd.to_datetime(d.age, unit="D", utc=True).dt.tz_convert("Asia/Tokyo")
+    ),
     "date objects": lambda d: d.assign(age=pd.to_datetime(d.age, unit="D").dt.date),
     "durations": lambda d: d.assign(age=pd.to_timedelta(d.age, "D")),
 }
@@ -75,7 +77,9 @@ def test_missing_values_in_each_form(family, form):
     data = DATA.astype({"union": object})
     for k, name in enumerate(["y", "weight", "firm", "income", "region", "union"]):
         data[name] = data[name].where(data.index % 50 != k, None)
-    formed = FORMS[form](data.astype(object).where(data.notna(), None) if form == "polars" else data)
+    formed = FORMS[form](
+        data.astype(object).where(data.notna(), None) if form == "polars" else data
+    )
     fitted = fit(family, formed, **ROWS)
     expected = fit(family, data.dropna(subset=["y", "weight", "firm"]), **ROWS)
     assert fitted.nobs == 282
@@ -105,7 +109,9 @@ def test_sparse_read_only_and_masked_arrays():
     for form in (sparse.csr_matrix(x), sparse.coo_array(x), frozen, x.tolist()):
         assert llf.ll_regression_forest(form, y[:, None], **options).predict(form).equals(expected)
     masked = np.ma.masked_greater(x, 50)
-    found, filled = (llf.regression_forest(v, y, **options) for v in (masked, masked.filled(np.nan)))
+    found, filled = (
+        llf.regression_forest(v, y, **options) for v in (masked, masked.filled(np.nan))
+    )
     assert found.predict().equals(filled.predict())
 
 
@@ -128,7 +134,9 @@ def test_a_series_is_matched_by_label_or_refused():
 
 
 def test_names_with_spaces_accents_and_dots():
-    data = DATA.rename(columns={"age": "âge.ans", "income": "net income", "y": "y (log)", "region": "C"})
+    data = DATA.rename(
+        columns={"age": "âge.ans", "income": "net income", "y": "y (log)", "region": "C"}
+    )
     expected = fit("regression", DATA, "y ~ np.log(age) + np.sqrt(income) + C(region)").predict()
     formula = "`y (log)` ~ np.log(âge.ans) + np.sqrt(`net income`) + C(C)"
     assert fit("regression", data, formula).predict().equals(expected)
@@ -229,11 +237,19 @@ def test_numbers_read_as_text_are_refused(name, values):
     [
         (DATA.assign(id=[f"p{i}" for i in DATA.index]), "y ~ .", "'id' .* looks like an ID"),
         (DATA.assign(day=DATA.age.map("1/2/19{}".format)), "y ~ day", "'day' holds dates"),
-        (DATA.assign(region=with_first(DATA.region, "West ")), "y ~ region", "only by case or spaces"),
+        (
+            DATA.assign(region=with_first(DATA.region, "West ")),
+            "y ~ region",
+            "only by case or spaces",
+        ),
         (DATA, "y ~ np.log(age - 18)", r"'np.log\(age - 18\)' is infinite"),
         (DATA, "np.log(w) ~ age", r"'np.log\(w\)' is infinite"),
         (DATA, "y ~ np.sqrt(age - 30)", "undefined"),
-        (DATA.assign(income=with_first(DATA.income, -np.inf)), "y ~ income", "'income' is infinite"),
+        (
+            DATA.assign(income=with_first(DATA.income, -np.inf)),
+            "y ~ income",
+            "'income' is infinite",
+        ),
         (DATA, "y ~ agee", "Did you mean 'age'"),
         (DATA, "y ~ np.log(incme)", "Did you mean 'income'"),
         (DATA, "y ~ age +* income", "cannot be parsed"),

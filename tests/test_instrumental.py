@@ -14,7 +14,10 @@ Y = W * EFFECT + UNOBSERVED + 0.5 * noise(3000)
 @pytest.mark.parametrize("options", [{}, PAPER, {"enable_ll_split": True, "clusters": "firm"}])
 def test_a_treatment_that_is_its_own_instrument_gives_the_causal_forest(options):
     data = workers(600)
-    causal, own = fit("causal", data, **options), fit("instrumental", data, instrument="w", **options)
+    causal, own = (
+        fit("causal", data, **options),
+        fit("instrumental", data, instrument="w", **options),
+    )
     np.testing.assert_allclose(*(f.get_prediction().summary_frame() for f in (causal, own)), 1e-7)
     np.testing.assert_allclose(causal.get_scores(), own.get_scores(), 1e-7)
 
@@ -47,7 +50,9 @@ def test_the_loss_is_not_fooled_by_bias_that_varies():
 
 def test_the_instruments_sign_and_unit_do_not_matter():
     z = Z + 0.2 * noise(3000, 9)
-    usual, flipped = (llf.ll_instrumental_forest(X, Y, W, k * z, num_trees=60, seed=1) for k in (1, -50))
+    usual, flipped = (
+        llf.ll_instrumental_forest(X, Y, W, k * z, num_trees=60, seed=1) for k in (1, -50)
+    )
     np.testing.assert_allclose(usual.get_scores(), flipped.get_scores(), 1e-6)
 
 

@@ -59,8 +59,14 @@ def test_standard_errors_need_little_bags():
 
 
 def test_a_factors_name_selects_all_its_dummies():
-    params = fit("regression", DATA, linear_correction_variables="region", ll_lambda=1).tuning_output.params
-    assert params["linear_correction_variables"] == ["region[east]", "region[north]", "region[west]"]
+    params = fit(
+        "regression", DATA, linear_correction_variables="region", ll_lambda=1
+    ).tuning_output.params
+    assert params["linear_correction_variables"] == [
+        "region[east]",
+        "region[north]",
+        "region[west]",
+    ]
 
 
 def test_signatures_and_docstrings_list_the_options(family):

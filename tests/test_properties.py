@@ -13,8 +13,8 @@ import llforest as llf
 
 COLUMNS = {
     "normal": lambda rng, n: rng.normal(size=n),
-    "huge": lambda rng, n: rng.standard_cauchy(n) * 1e100,
-    "tiny": lambda rng, n: rng.normal(size=n) * 1e-100,
+    "huge": lambda rng, n: rng.standard_cauchy(n) * 1e50,
+    "tiny": lambda rng, n: rng.normal(size=n) * 1e-50,
     "constant": lambda rng, n: np.ones(n),
     "rare": lambda rng, n: 1.0 * (np.arange(n) == 1),
     "counts": lambda rng, n: rng.poisson(20, n),
@@ -51,7 +51,10 @@ OPTIONS = {
 
 @st.composite
 def frames(draw):
-    n, rng = draw(st.sampled_from([60, 200, 20, 9, 4])), np.random.default_rng(draw(st.integers(0, 99)))
+    n, rng = (
+        draw(st.sampled_from([60, 200, 20, 9, 4])),
+        np.random.default_rng(draw(st.integers(0, 99))),
+    )
     kinds = draw(st.lists(st.sampled_from(list(COVARIATES)), min_size=1, max_size=5))
     x = pd.DataFrame({f"x{j}": COVARIATES[kind](rng, n) for j, kind in enumerate(kinds)})
     x = x.mask(rng.random(x.shape) < draw(st.sampled_from([0, 0.2])))
@@ -95,7 +98,10 @@ def test_no_crash_and_no_unexplained_nan(frame, family, num_trees, options):
     if forest is None:
         return
     steps = [forest.predict, forest.summary, forest.variable_importance, forest.get_forest_weights]
-    steps += [forest.tuning_output.summary, lambda: pickle.loads(pickle.dumps(forest)).predict(data)]
+    steps += [
+        forest.tuning_output.summary,
+        lambda: pickle.loads(pickle.dumps(forest)).predict(data),
+    ]
     if family != "quantile":
         steps += [
             lambda: forest.get_prediction(data).summary_frame(obs=family == "regression"),

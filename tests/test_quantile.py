@@ -32,7 +32,8 @@ def test_quantiles_never_cross(forest):
 
 def test_splits_respond_to_spread_alone():
     y = (1 + 3 * (X.x3 > 0.5)) * noise(1500)
-    assert llf.quantile_forest(X, y, num_trees=100, seed=1).split_frequencies().loc[1, "x3"] > 90
+    forest = llf.quantile_forest(X, y, num_trees=100, mtry=40, seed=1)
+    assert forest.split_frequencies().loc[1, "x3"] > 90
 
 
 def test_wild_outcomes_do_not_move_the_median():

@@ -38,7 +38,9 @@ def test_the_papers_options_give_the_papers_estimator(by_term):
     weights = fitted.get_forest_weights(NEW[:10]).toarray()
     found = fitted.get_prediction(NEW[:10], variance="delta")
     for k, query in enumerate(queries):
-        estimate, scores, _ = twins.local_fit(standard, Y.to_numpy(), weights[k], query, 0.1, by_term)
+        estimate, scores, _ = twins.local_fit(
+            standard, Y.to_numpy(), weights[k], query, 0.1, by_term
+        )
         leaves = twins.leaves_of(fitted._model.forest, NEW.to_numpy()[k])
         assert found.predicted_mean[k] == pytest.approx(estimate, 1e-9)
         assert found.se_mean[k] ** 2 == pytest.approx(twins.little_bags_variance(scores, leaves, 2))
@@ -136,16 +138,12 @@ def test_weights_move_the_estimate_to_the_weighted_mean():
     assert fitted.predict(NEW).mean() == pytest.approx(0.9, abs=0.02)
 
 
-def test_clusters_widen_the_intervals_of_repeated_rows():
-    rows = np.repeat(np.arange(100), 5)
-    x, y = X.iloc[rows].reset_index(drop=True), noise(100)[rows]
-    naive, clustered = (
-        forest(x, y, clusters=c, min_node_size=60, num_trees=1000, ll_lambda=1e9, **PAPER)
-        .get_prediction(NEW, variance="delta")
-        .se_mean.mean()
-        for c in (None, rows)
-    )
-    assert clustered > 1.4 * naive
+def test_clusters_give_the_standard_error_of_the_distinct_rows():
+    rows, y = np.repeat(np.arange(100), 5), noise(100)
+    for clusters, independent in ((None, 500), (rows, 100)):
+        fitted = forest(np.zeros((500, 1)), y[rows], clusters=clusters, num_trees=4000)
+        found = fitted.get_prediction([[0]], variance="delta").se_mean[0]
+        assert found == pytest.approx(y.std() / np.sqrt(independent), 0.1)
 
 
 def test_missing_covariates_are_used_in_splits_and_in_the_correction():

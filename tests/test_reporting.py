@@ -26,8 +26,14 @@ def causal():
 @pytest.fixture(scope="module")
 def nasty_reports():
     data = DATA.assign(**{NASTY: DATA.age}, group=DATA.region.replace("west", "[" + NASTY))
-    fitted = llf.ll_causal_forest(data[[NASTY, "income"]], data.y.rename(NASTY), data.w.rename(NASTY), num_trees=60, seed=1)
-    return [fitted.summary(), fitted.cate_table(data.group).summary(), fitted.get_margeff().summary()]
+    fitted = llf.ll_causal_forest(
+        data[[NASTY, "income"]], data.y.rename(NASTY), data.w.rename(NASTY), num_trees=60, seed=1
+    )
+    return [
+        fitted.summary(),
+        fitted.cate_table(data.group).summary(),
+        fitted.get_margeff().summary(),
+    ]
 
 
 def test_a_summary_reports_the_fit(family):
@@ -66,19 +72,28 @@ def test_latex_compiles(nasty_reports, tmp_path):
 
 def test_estimates_behave_like_a_statsmodels_result(causal):
     found = causal.best_linear_projection("age + region")
-    expected = smf.ols("s ~ region + age", DATA.assign(s=causal.get_scores())).fit(cov_type="HC3", use_t=True)
+    expected = smf.ols("s ~ region + age", DATA.assign(s=causal.get_scores())).fit(
+        cov_type="HC3", use_t=True
+    )
     names = found.params.index
     np.testing.assert_allclose(found.conf_int(0.1), expected.conf_int(0.1).loc[names])
     np.testing.assert_allclose(found.cov_params(), expected.cov_params().loc[names, names])
     np.testing.assert_allclose(found.pvalues, expected.pvalues[names])
     assert found.t_test("age = 0.02").pvalue == pytest.approx(expected.t_test("age = 0.02").pvalue)
     both = "region[T.north] = 0, region[T.west] = 0"
-    assert found.wald_test(both).pvalue == pytest.approx(expected.wald_test(both, scalar=True).pvalue)
+    assert found.wald_test(both).pvalue == pytest.approx(
+        expected.wald_test(both, scalar=True).pvalue
+    )
 
 
 def test_estimates_sit_beside_ols(causal):
     ols, effects = smf.ols(WORKERS, DATA).fit(), fit("regression", DATA).get_margeff()
-    models = [ols, effects, causal.cate_table(["region", "union"]), causal.average_treatment_effect()]
+    models = [
+        ols,
+        effects,
+        causal.cate_table(["region", "union"]),
+        causal.average_treatment_effect(),
+    ]
     table = summary_col(models).tables[0]
     assert table.loc["region[T.west]"].iloc[1].startswith(f"{effects.params['region[T.west]']:.4f}")
     assert f"{effects.params['age']:.3f}" in ETable(models).make(type="tex")

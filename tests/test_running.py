@@ -54,7 +54,9 @@ def test_an_impossible_job_is_refused_with_an_estimate():
 @pytest.fixture(scope="module")
 def client():
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        ) as cluster,
         Client(cluster) as connected,
     ):
         yield connected
@@ -71,7 +73,9 @@ def test_two_workers_give_the_same_bits(client, family):
 
 def test_data_is_sent_once(client, monkeypatch):
     sent, scatter = [], client.scatter
-    monkeypatch.setattr(client, "scatter", lambda data, **k: sent.extend(data) or scatter(data, **k))
+    monkeypatch.setattr(
+        client, "scatter", lambda data, **k: sent.extend(data) or scatter(data, **k)
+    )
     fit("regression", workers(), client=client, **PAPER).predict(workers())
     kinds = [type(part).__name__ for part in sent]
     assert kinds.count("SortedColumns") == kinds.count("Forest") == 1

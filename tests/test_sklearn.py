@@ -13,7 +13,9 @@ from llforest.sklearn import LocalLinearForestRegressor
 def expected_failures(_):
     # scikit-learn's own forests are excused from these for the same reason.
     reason = "A subsample draws repeated rows one by one, and a weighted row whole."
-    return {f"check_sample_weight_equivalence_on_{kind}_data": reason for kind in ("dense", "sparse")}
+    return {
+        f"check_sample_weight_equivalence_on_{kind}_data": reason for kind in ("dense", "sparse")
+    }
 
 
 @parametrize_with_checks(
@@ -27,7 +29,9 @@ def test_a_pipeline_and_named_variables():
     x = uniform(300, 3)
     learner = LocalLinearForestRegressor(num_trees=60, random_state=0)
     assert cross_val_score(make_pipeline(StandardScaler(), learner), x, 5 * x.x2, cv=3).min() > 0.99
-    named = learner.set_params(linear_correction_variables=["b"]).fit(x.set_axis(list("abc"), axis=1), x.x2)
+    named = learner.set_params(linear_correction_variables=["b"]).fit(
+        x.set_axis(list("abc"), axis=1), x.x2
+    )
     assert named.forest_.tuning_output.params["linear_correction_variables"] == ["b"]
 
 

@@ -17,7 +17,7 @@ from llforest.engine.settings import ForestSettings
 from llforest.engine.terms import Terms
 
 # Enough work to hide a chunk's set-up, and little enough to keep its buffers small.
-_ROWS_PER_CHUNK = 100_000
+_MIN_ROWS_PER_CHUNK, _ROWS_PER_CHUNK = 6000, 100_000
 _CHUNKS_PER_WORKER = 8
 
 
@@ -78,8 +78,11 @@ def grow_forest(
         trend_cutoff=detrending.cutoff,
     )
     n_bags = settings.n_bags
-    by_size = _ROWS_PER_CHUNK // (plan.max_split_rows * settings.ci_group_size)
-    step = max(1, min(by_size, n_bags // (_CHUNKS_PER_WORKER * runner.n_workers)))
+    rows_per_bag = plan.max_split_rows * settings.ci_group_size
+    step = max(
+        n_bags // (_CHUNKS_PER_WORKER * runner.n_workers), _MIN_ROWS_PER_CHUNK // rows_per_bag
+    )
+    step = max(1, min(step, _ROWS_PER_CHUNK // rows_per_bag))
     chunks = [(first, min(step, n_bags - first)) for first in range(0, n_bags, step)]
     parts = runner.map(_grow, GrowJob(columns, plan, rule, settings, seed), chunks, "Growing trees")
     return join_parts(parts, len(sample.outcome), settings.ci_group_size)

@@ -23,6 +23,7 @@ from llforest.engine.terms import Terms
 _LEAVES_PER_BLOCK = 2_000_000
 _MIN_BLOCK, _MAX_BLOCK = 32, 4096
 _BLOCKS_PER_WORKER = 4
+_SMALL_JOB = 400_000
 _LEAVES_PER_CHUNK = 4096
 
 
@@ -81,7 +82,8 @@ class Smoother:
     ) -> tuple[list[Any], Ints]:
         n_points, workers = len(points.x), runner.n_workers
         largest = min(_MAX_BLOCK, max(_MIN_BLOCK, _LEAVES_PER_BLOCK // self.forest.n_trees))
-        rounds = max(_BLOCKS_PER_WORKER, -(-n_points // (largest * workers)))
+        wanted = min(_BLOCKS_PER_WORKER, 1 + n_points * self.forest.n_trees // _SMALL_JOB)
+        rounds = max(wanted, -(-n_points // (largest * workers)))
         n_blocks = max(1, min(rounds * workers, n_points // _MIN_BLOCK))
         order: Ints = np.arange(n_points)
         if n_blocks > 1:

@@ -49,7 +49,7 @@ class Estimates(Frozen):
         self._is_partition, self._toc = is_partition, toc
 
     def _series(self, values: Floats) -> pd.Series:
-        return pd.Series(np.array(values), index=self._index)
+        return pd.Series(np.array(values), index=self._names)
 
     @property
     def params(self) -> pd.Series:
@@ -104,7 +104,7 @@ class Estimates(Frozen):
         -------
         pandas.DataFrame
         """
-        return pd.DataFrame(self._estimate.cov.copy(), index=self._index, columns=self._index)
+        return pd.DataFrame(self._estimate.cov.copy(), index=self._names, columns=self._names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return two-sided confidence intervals.
@@ -200,18 +200,21 @@ class Estimates(Frozen):
         -------
         pandas.DataFrame
             ``estimate``, ``std_err``, ``statistic``, ``p_value``, ``ci_lower`` and ``ci_upper``.
-            A CATE table starts with ``n`` and ``treated_share`` (or ``mean_treatment``).
+            A CATE table is indexed by the groups' values, and starts with ``n`` and
+            ``treated_share`` (or ``mean_treatment``).
         """
         interval = self.conf_int(alpha)
-        frame = pd.DataFrame(index=self._index) if self._details is None else self._details
-        return frame.assign(
-            estimate=self.params,
-            std_err=self.bse,
-            statistic=self.tvalues,
-            p_value=self.pvalues,
-            ci_lower=interval[0],
-            ci_upper=interval[1],
-        )
+        frame = pd.DataFrame(
+            {
+                "estimate": self.params,
+                "std_err": self.bse,
+                "statistic": self.tvalues,
+                "p_value": self.pvalues,
+                "ci_lower": interval[0],
+                "ci_upper": interval[1],
+            }
+        ).set_axis(self._index.copy())
+        return frame if self._details is None else pd.concat([self._details, frame], axis=1)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return a table to print or export.
@@ -277,15 +280,3 @@ class Estimates(Frozen):
 
     def __repr__(self) -> str:
         return f"{self._title}\n{self.summary_frame()}"
-
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        table = self.summary_frame().iloc[:, -6:].set_axis(self._names)
-        return table.set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self._outcome
-
-    def __maketables_stat__(self, key: str) -> int | None:
-        return self.nobs if key == "N" else None

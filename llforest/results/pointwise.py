@@ -161,8 +161,8 @@ class PointwiseForest(FittedForest):
         """Return the local slope in each variable, in the variable's own units.
 
         Slopes pass through the formula's transforms and the correction's squares. A factor gets
-        contrasts with its first level. They are ridge estimates, so use `get_margeff`, not their
-        mean, for an average.
+        the differences from the prediction at its first level. Slopes are ridge estimates, so use
+        `get_margeff`, not their mean, for an average.
 
         Parameters
         ----------
@@ -176,7 +176,9 @@ class PointwiseForest(FittedForest):
         """
         rows, points = self._queries(newdata)
         terms, coefficients = slopes.local_coefficients(self._state, points)
-        return slopes.in_user_units(self._state, rows, terms, self._finish(coefficients, rows))
+        frame = slopes.in_user_units(self._state, rows, points, terms, coefficients)
+        frame.loc[np.isnan(self._finish(coefficients, rows)).any(axis=1)] = np.nan
+        return frame
 
     def get_margeff(self) -> Estimates:
         """Return average marginal effects, and average contrasts for factors.

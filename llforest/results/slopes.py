@@ -58,9 +58,11 @@ def local_coefficients(state: State, points: Points) -> tuple[Terms, Floats]:
     return terms, smoother.slopes(points, penalties, state.runner) / state.problem.unit
 
 
-def in_user_units(state: State, rows: Rows, terms: Terms, coefficients: Floats) -> pd.DataFrame:
+def in_user_units(
+    state: State, rows: Rows, points: Points, terms: Terms, coefficients: Floats
+) -> pd.DataFrame:
     """Apply the chain rule, from the terms back to the user's variables."""
-    design, slopes = state.problem.data.design, {}
+    design, model, slopes = state.problem.data.design, state.fitted.model, {}
     by_column = coefficients * terms.derivatives(rows.x)
     for change in variation.changes(design):
         name = change.variable
@@ -69,11 +71,14 @@ def in_user_units(state: State, rows: Rows, terms: Terms, coefficients: Floats) 
             continue
         if change.levels is None:
             inner = variation.derivative(design, rows.table, rows.x, name)[:, terms.column]
-            parts = by_column * inner
-        else:
-            low, high = (terms.evaluate(design.varied(rows.table, name, v)) for v in change.levels)
-            parts = coefficients * (high - low)
-        slopes[change.label] = parts[:, involved].sum(axis=1)
+            slopes[change.label] = (by_column * inner)[:, involved].sum(axis=1)
+            continue
+        # Once trees split on a factor, no neighbour has another level, so predict at both.
+        low, high = (
+            model.estimate(replace(points, x=design.varied(rows.table, name, level)), state.runner)
+            for level in change.levels
+        )
+        slopes[change.label] = (high - low) / state.problem.unit
     return pd.DataFrame(slopes, index=rows.index)
 
 

@@ -78,7 +78,11 @@ class TuningOutput(Frozen):
                 "auto",
                 "lasso",
             )
-            source = "chosen" if chosen else "given"
+            source = (
+                "chosen"
+                if chosen or (value == [] and problem.options.ll_lambda is None)
+                else "given"
+            )
             is_fixed = name == "min_node_size" and len(searched) == 1
             if chosen and (is_fixed or name in ("ll_split_lambda", "ll_split_cutoff")):
                 source = "default"
@@ -101,7 +105,7 @@ class TuningOutput(Frozen):
         tables = [list_table("Tuning", self._facts())]
         for stage, trials in self.trials.groupby("stage", sort=False):
             ranked = trials.sort_values(["chosen", "num_trees", "error"], ascending=[0, 0, 1])
-            shown = ranked.head(_BEST_SHOWN).sort_index().dropna(axis=1, how="all")
+            shown = ranked.head(_BEST_SHOWN).sort_index()
             varying = [name for name in shown if shown[name].nunique() > 1 or name == "error"]
             shown = shown[[name for name in varying if name != "chosen"]].assign(
                 error=shown["error"].map("{:.6g}".format),

@@ -138,7 +138,9 @@ def _unpack(saved: dict[str, Any], trusted: Mapping[str, Any] | None) -> Any:
     )
     trend_terms = _unpack_terms(saved["detrending"]["terms"], n_columns)
     fitted = Fitted(
-        model=Model(forest, sample, terms, penalty, bool(saved["by_term"]), out_of_bag, carried, spread),
+        model=Model(
+            forest, sample, terms, penalty, bool(saved["by_term"]), out_of_bag, carried, spread
+        ),
         settings=settings,
         detrending=Detrending(**saved["detrending"] | {"terms": trend_terms}),
         degree=int(saved["degree"]),

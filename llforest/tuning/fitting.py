@@ -169,7 +169,13 @@ def _path(screen: Screen, request: CorrectionRequest, coarse: bool = False) -> P
     term_sets = screen.term_sets(request.variables, request.degree)
     is_screened = request.variables == "lasso"
     return Path(
-        screen.objective, screen.candidates, term_sets, request.lam, request.by_term, is_screened, coarse
+        screen.objective,
+        screen.candidates,
+        term_sets,
+        request.lam,
+        request.by_term,
+        is_screened,
+        coarse,
     )
 
 

@@ -73,7 +73,10 @@ def test_out_of_bag_fits_match_the_twin(kind, n, d, options, instruction_set):
 
 def test_a_path_equals_separate_fits_and_infinity_drops_a_term(instruction_set):
     sample, terms, forest = grown("regression", 300, 3)
-    points, path = Points(sample.x[:20]), np.array([[[0.1, 0.1, np.inf]], [[0, 1, 2]], [[np.inf] * 3]])
+    points, path = (
+        Points(sample.x[:20]),
+        np.array([[[0.1, 0.1, np.inf]], [[0, 1, 2]], [[np.inf] * 3]]),
+    )
     together = build_smoother(forest, sample, terms, Runner()).estimates(
         points, Penalties(path), Runner()
     )
@@ -102,5 +105,7 @@ def test_uncorrected_quantiles_are_weighted_quantiles(decimals, instruction_set)
 @pytest.mark.parametrize("mean", [-300, -40, -6.01, -5.99, -1, 0, 3])
 def test_the_positive_mean_is_accurate_far_into_the_tail(mean):
     top = 40 / max(1, -mean)
-    mass, moment = (quad(lambda t, k=k: t**k * np.exp(mean * t - t * t / 2), 0, top)[0] for k in (0, 1))
+    mass, moment = (
+        quad(lambda t, k=k: t**k * np.exp(mean * t - t * t / 2), 0, top)[0] for k in (0, 1)
+    )
     assert positive_mean(mean) == pytest.approx(moment / mass, 1e-8)

@@ -87,7 +87,8 @@ def check_tree(sample, options, trend):
             gains = [
                 twins.gain(labels, a, right, options.imbalance_penalty)
                 for right in twins.all_splits(sample.x[rows])
-                if is_allowed(right, balance, a, options) and is_allowed(~right, balance, a, options)
+                if is_allowed(right, balance, a, options)
+                and is_allowed(~right, balance, a, options)
             ]
             best = max([0, *gains])
         if node["feature"] < 0:

@@ -1,0 +1,149 @@
+"""Time and peak memory, as ratios within one run. Each job runs in a process of its own.
+
+The standard job: Friedman's function, 10,000 rows, 20 columns, 2,000 trees, 2 threads, CART
+splits, every column in a degree-1 correction, lambda tuned, and out-of-bag predictions with
+variances. Peers grow 200 trees, and their time is multiplied by ten.
+"""
+
+import multiprocessing
+import resource
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from common import STANDARD, arguments, show, timed
+from designs import frame, friedman
+
+import llforest as llf
+
+PEER_TREES, SCALE = 200, 10
+Work = Callable[[], Any]
+
+
+def data(n: int = 10_000) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    x = rng.random((n, 20))
+    return x, friedman(x) + 5 * rng.normal(size=n), rng.integers(0, 2, n)
+
+
+def ours(x: Any, y: Any, *w: Any, **options: Any) -> Any:
+    function = llf.ll_causal_forest if w else llf.ll_regression_forest
+    forest = function(x, y, *w, **{"seed": 1, "num_threads": 2, **options})
+    forest.get_prediction()
+    return forest
+
+
+def standard(n: int = 10_000, **options: Any) -> Work:
+    return partial(ours, *data(n)[:2], **STANDARD | options)
+
+
+def default() -> Work:
+    return partial(ours, *data()[:2])
+
+
+def causal() -> Work:
+    x, y, w = data()
+    return partial(ours, x, y + w * 5 * x[:, 0], w, **STANDARD)
+
+
+def survey(levels: int) -> Work:
+    """Dummies, small integers and ties; then also a factor, corrected for the other columns."""
+    x, y, _ = data()
+    table = frame(np.floor(x * np.tile([12, 40, 7, 20, 5, 2, 2, 2, 2, 2], 2)))
+    names = list(table)
+    if levels:
+        table["county"] = pd.Categorical(np.random.default_rng(1).integers(0, levels, len(y)))
+    return partial(ours, table, y, **STANDARD | {"linear_correction_variables": names})
+
+
+def yardstick() -> Work:
+    from econml.grf import RegressionForest
+
+    options = {"max_samples": 0.5, "subforest_size": 2, "min_balancedness_tol": 0.45, "n_jobs": 2}
+    return partial(RegressionForest(PEER_TREES, min_samples_leaf=2, **options).fit, *data()[:2])
+
+
+def scikit_learn() -> Work:
+    from sklearn.ensemble import RandomForestRegressor
+
+    # A bootstrap sample of this size has 2,500 distinct rows, like our splitting sample.
+    forest = RandomForestRegressor(PEER_TREES, max_samples=2877, min_samples_split=6, n_jobs=2)
+    return partial(forest.fit, *data()[:2])
+
+
+def causal_forest_dml() -> Work:
+    from econml.dml import CausalForestDML
+    from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+
+    x, y, w = data()
+    nuisance = {"n_estimators": PEER_TREES // 4, "min_samples_leaf": 5, "n_jobs": 2}
+    model = CausalForestDML(
+        model_y=RandomForestRegressor(max_samples=0.5, **nuisance),
+        model_t=RandomForestClassifier(max_samples=0.5, **nuisance),
+        discrete_treatment=True,
+        n_estimators=PEER_TREES,
+        n_jobs=2,
+    )
+    return lambda: model.fit(y + w * 5 * x[:, 0], w, X=x).effect_interval(x)
+
+
+def measure(prepare: Callable[[], Work]) -> dict[str, float]:
+    work = prepare()
+    if prepare in (default, causal):
+        import sklearn.linear_model  # noqa: F401  (imports are timed for no program)
+    result, seconds = timed(work)
+    is_ours = isinstance(result, llf.RegressionForest | llf.CausalForest)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    record = {
+        "seconds": seconds if is_ours else SCALE * seconds,
+        "peak MB": peak / (1e6 if sys.platform == "darwin" else 1e3) if is_ours else np.nan,
+    }
+    if is_ours and getattr(prepare, "func", None) is not survey:
+        rows = data(20)[0]
+        times = [timed(partial(result.get_prediction, row[None]))[1] for row in rows]
+        record["one new row, ms"] = 1e3 * float(np.median(times))
+    return record
+
+
+REPEATED: dict[str, Callable[[], Work]] = {
+    "standard job": standard,
+    "yardstick: EconML's RegressionForest, fit only": yardstick,
+    "one thread": partial(standard, num_threads=1),
+    "residual splits": partial(standard, enable_ll_split=True),
+}
+PARTS: dict[str, dict[str, Callable[[], Work]]] = {
+    "peers": {
+        "scikit-learn's RandomForestRegressor, fit only": scikit_learn,
+        "default call": default,
+        "causal standard job": causal,
+        "EconML's CausalForestDML": causal_forest_dml,
+    },
+    "ties": {
+        "dummies and small integers": partial(survey, 0),
+        "the same and a factor of 300 levels": partial(survey, 300),
+    },
+    "tenfold": {"100,000 rows": partial(standard, 100_000)},
+    "million": {"1,000,000 rows, 500 trees": partial(standard, 1_000_000, num_trees=500)},
+}
+
+
+def main() -> None:
+    options = arguments(__doc__, reps=3, parts=["core", *PARTS])
+    jobs = list(REPEATED.items()) * options.reps if "core" in options.only else []
+    for part in (part for part in PARTS if part in options.only):
+        jobs += [("standard job", standard), *PARTS[part].items()]
+    records = []
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        for name, prepare in jobs:
+            records.append({"job": name, **pool.apply(measure, [prepare])})
+            print(records[-1], file=sys.stderr, flush=True)
+    table = pd.DataFrame(records).groupby("job", sort=False).median()
+    table.insert(1, "/ standard job", table["seconds"] / table.loc["standard job", "seconds"])
+    show("Medians", table)
+
+
+if __name__ == "__main__":
+    main()
