@@ -9,6 +9,7 @@ import multiprocessing
 import resource
 import sys
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -136,10 +137,10 @@ def main() -> None:
     for part in (part for part in PARTS if part in options.only):
         jobs += [("standard job", standard), *PARTS[part].items()]
     records = []
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        for name, prepare in jobs:
-            records.append({"job": name, **pool.apply(measure, [prepare])})
-            print(records[-1], file=sys.stderr, flush=True)
+    for name, prepare in jobs:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            records.append({"job": name, **process.submit(measure, prepare).result()})
+        print(records[-1], file=sys.stderr, flush=True)
     table = pd.DataFrame(records).groupby("job", sort=False).median()
     table.insert(1, "/ standard job", table["seconds"] / table.loc["standard job", "seconds"])
     show("Medians", table)

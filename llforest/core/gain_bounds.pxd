@@ -15,6 +15,7 @@ cdef class GainBounds(Workspace):
     cdef double* balance
     cdef const int32_t** lanes
     cdef int32_t* lane_owner
+    cdef double* lane_bounds
     cdef int32_t* rotated
     cdef int32_t* counted_owner
     cdef int32_t* counted_slot

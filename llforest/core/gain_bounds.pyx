@@ -1,9 +1,9 @@
 """Vector scans of sorted columns, and histograms of few-valued ones."""
 
-from libc.string cimport memcpy, memset
+from libc.string cimport memset
 from libc.stdint cimport uint8_t
 
-from .node_order cimport node_ids, sorted_ids
+from .node_order cimport node_ids, rotate, sorted_ids
 from .simd cimport LLF_MAX_LANES
 
 # A histogram bin is its count, then the sum of each output, then its weight.
@@ -24,6 +24,7 @@ cdef class GainBounds(Workspace):
         self.balance = self.doubles(order.capacity)
         self.lanes = <const int32_t**>self.take(2 * order.n_sorted + LLF_MAX_LANES, sizeof(void*))
         self.lane_owner = self.ints(2 * order.n_sorted)
+        self.lane_bounds = self.doubles(2 * order.n_sorted + LLF_MAX_LANES)
         self.rotated = self.ints(n_gappy * order.capacity)
         self.counted_owner = self.ints(order.n_counted)
         self.counted_slot = self.ints(order.n_counted)
@@ -57,35 +58,37 @@ cdef class GainBounds(Workspace):
 cdef void scan_sorted(
     GainBounds self, Span node, const int32_t* columns, Py_ssize_t n_columns, double* bounds
 ) noexcept nogil:
-    cdef Py_ssize_t i, lane, owner, missing, n_lanes = 0, width = self.order.kernels.lanes
+    cdef Py_ssize_t i, missing, n_lanes = 0, capacity = self.order.capacity
+    cdef const int32_t* slots = self.order.slot
+    cdef const uint8_t* has_missing = self.order.has_missing
+    cdef const int32_t* lists = sorted_ids(self.order, node, 0)
+    cdef const int32_t** lanes = self.lanes
+    cdef int32_t* owner = self.lane_owner
     cdef int32_t* rotated = self.rotated
+    cdef double* found = self.lane_bounds
     cdef const int32_t* ids
-    cdef double[LLF_MAX_LANES] found
+    cdef int32_t column
     for i in range(n_columns):
-        if self.order.slot[columns[i]] < 0:
+        column = columns[i]
+        if slots[column] < 0:
             continue
-        ids = sorted_ids(self.order, node, self.order.slot[columns[i]])
-        self.lanes[n_lanes], self.lane_owner[n_lanes] = ids, <int32_t>i
+        ids = lists + slots[column] * capacity
+        lanes[n_lanes], owner[n_lanes] = ids, <int32_t>i
         n_lanes += 1
-        if not self.order.has_missing[columns[i]]:
+        if not has_missing[column]:
             continue
-        missing = self.order.count_missing(columns[i], ids, node.count)
+        missing = self.order.count_missing(column, ids, node.count)
         if 0 < missing < node.count:
             # A second lane tries the missing rows on the left.
-            memcpy(rotated, ids + node.count - missing, missing * sizeof(int32_t))
-            memcpy(rotated + missing, ids, (node.count - missing) * sizeof(int32_t))
-            self.lanes[n_lanes], self.lane_owner[n_lanes] = rotated, <int32_t>i
+            rotate(ids, rotated, node.count, missing)
+            lanes[n_lanes], owner[n_lanes] = rotated, <int32_t>i
             n_lanes += 1
             rotated += node.count
-    for lane in range(n_lanes, n_lanes + width):
-        self.lanes[lane] = self.lanes[0]
-    i = 0
-    while i < n_lanes:
-        self.order.kernels.scan(&self.scan, self.lanes + i, found)
-        for lane in range(min(width, n_lanes - i)):
-            owner = self.lane_owner[i + lane]
-            bounds[owner] = max(bounds[owner], found[lane])
-        i += width
+    for i in range(LLF_MAX_LANES):
+        lanes[n_lanes + i] = lists
+    self.order.kernels.scan(&self.scan, lanes, n_lanes, found)
+    for i in range(n_lanes):
+        bounds[owner[i]] = max(bounds[owner[i]], found[i])
 
 
 cdef void scan_counted(
@@ -146,7 +149,16 @@ cdef double best_bin_cut(
 ) noexcept nogil:
     cdef Py_ssize_t value, k, count, width = scan.outputs + 2
     cdef double* left = scan.running
-    cdef double best = 0, squares, weight
+    cdef double best = 0, total = 0, squares, weight
+    if width == 3 and scan.weight == NULL and not missing_left:
+        # No branches: an empty bin repeats a cut, and a cut out of range counts for nothing.
+        count = 0
+        for value in range(n_values):
+            count += <Py_ssize_t>bins[3 * value]
+            total += bins[3 * value + 1]
+            k = count * (<size_t>(count - scan.first) <= <size_t>(scan.last - scan.first))
+            best = max(best, (total * total - scan.penalty) * scan.balance[k])
+        return best
     for k in range(width):
         left[k] = bins[n_values * width + k] if missing_left else 0
     for value in range(n_values):

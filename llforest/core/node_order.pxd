@@ -1,4 +1,5 @@
 from libc.stdint cimport int32_t, uint8_t, uint32_t
+from libc.string cimport memcpy
 
 from .simd cimport Kernels
 from .workspace cimport Workspace
@@ -53,3 +54,11 @@ cdef inline int32_t* sorted_ids(NodeOrder order, Span node, Py_ssize_t slot) noe
 
 cdef inline int32_t* node_ids(NodeOrder order, Span node) noexcept nogil:
     return sorted_ids(order, node, order.n_sorted)
+
+
+# Copies a list with its last `tail` items moved to the front.
+cdef inline void rotate(
+    const int32_t* source, int32_t* out, Py_ssize_t count, Py_ssize_t tail
+) noexcept nogil:
+    memcpy(out, source + count - tail, tail * sizeof(int32_t))
+    memcpy(out + tail, source, (count - tail) * sizeof(int32_t))

@@ -31,7 +31,8 @@ cdef inline Py_ssize_t step(
     const Node* nodes, Py_ssize_t at, const double* row, bint any_missing
 ) noexcept nogil:
     # A query at a leaf stays there.
-    cdef Py_ssize_t feature = nodes[at].feature, at_leaf = -<Py_ssize_t>(feature < 0), right
+    cdef Py_ssize_t feature = nodes[at].feature, right
+    cdef Py_ssize_t at_leaf = feature >> (8 * sizeof(Py_ssize_t) - 1)
     cdef double value = row[(feature >> 1) & ~at_leaf]
     right = value > nodes[at].threshold
     if any_missing:

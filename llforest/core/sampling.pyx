@@ -49,6 +49,9 @@ cdef class Sampler(Workspace):
             role = SPLITS if i < self.split_clusters else FILLS
             if not self.honest:
                 role = SPLITS | FILLS
+            if self.n_clusters == self.n_rows:
+                roles[self.cluster_rows[cluster]] = role
+                continue
             rows = self.cluster_rows + self.cluster_starts[cluster]
             size = self.cluster_starts[cluster + 1] - self.cluster_starts[cluster]
             if size > self.rows_per_cluster:

@@ -48,12 +48,11 @@ typedef struct {
 } Partition;
 
 typedef struct {
-    int lanes;
     void (*gram)(const RowSet *, const double *, ptrdiff_t, int, double *, double *);
     void (*project)(const RowSet *, const double *, const double *, double *);
     void (*combine)(const RowSet *, const double *, double *);
     void (*eliminate)(double *, ptrdiff_t, ptrdiff_t, const double *, double *, double *);
-    void (*scan)(const ScanNode *, const int32_t *const *, double *);
+    void (*scan)(const ScanNode *, const int32_t *const *, ptrdiff_t, double *);
     void (*partition)(const Partition *);
     void (*select)(const int32_t *, ptrdiff_t, const int32_t *, int32_t *);
 } Kernels;

@@ -43,14 +43,13 @@ cdef extern from "simd.h" nogil:
         int keep_smaller
 
     ctypedef struct Kernels:
-        int lanes
         void (*gram)(const RowSet*, const double*, Py_ssize_t, int, double*, double*) noexcept nogil
         void (*project)(const RowSet*, const double*, const double*, double*) noexcept nogil
         void (*combine)(const RowSet*, const double*, double*) noexcept nogil
         void (*eliminate)(
             double*, Py_ssize_t, Py_ssize_t, const double*, double*, double*
         ) noexcept nogil
-        void (*scan)(const ScanNode*, const int32_t**, double*) noexcept nogil
+        void (*scan)(const ScanNode*, const int32_t**, Py_ssize_t, double*) noexcept nogil
         void (*partition)(const Partition*) noexcept nogil
         void (*select)(const int32_t*, Py_ssize_t, const int32_t*, int32_t*) noexcept nogil
 

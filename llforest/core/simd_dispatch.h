@@ -5,10 +5,12 @@
 #if defined(__GNUC__)
 #define ALWAYS_INLINE inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 8")
+#define NO_UNROLL _Pragma("GCC unroll 1")
 #define VECTOR_OF(width) __attribute__((vector_size(8 * (width)), aligned(8), may_alias))
 #else
 #define ALWAYS_INLINE inline
 #define UNROLL
+#define NO_UNROLL
 #endif
 
 #include "simd_partition.h"
@@ -37,7 +39,7 @@ static inline vec max_portable(vec a, vec b) { return a > b ? a : b; }
 #include "simd_algebra.h"
 #include "simd_scan.h"
 static const Kernels kernels_portable = {
-    WIDTH, gram_portable, project_portable, combine_portable, eliminate_portable,
+    gram_portable, project_portable, combine_portable, eliminate_portable,
     scan_portable, partition_portable, select_portable};
 #undef TARGET
 #undef NAME
@@ -61,7 +63,7 @@ typedef double vec VECTOR_OF(4);
 #include "simd_algebra.h"
 #include "simd_scan.h"
 static const Kernels kernels_avx2 = {
-    4, gram_avx2, project_avx2, combine_avx2, eliminate_avx2,
+    gram_avx2, project_avx2, combine_avx2, eliminate_avx2,
     scan_avx2, partition_portable, select_portable};
 #undef TARGET
 #undef NAME
@@ -82,7 +84,7 @@ typedef double vec VECTOR_OF(8);
 #include "simd_algebra.h"
 /* The scan is bound by its loads, so eight lanes would only add idle ones. */
 static const Kernels kernels_avx512 = {
-    4, gram_avx512, project_avx512, combine_avx512, eliminate_avx512,
+    gram_avx512, project_avx512, combine_avx512, eliminate_avx512,
     scan_avx2, partition_avx512, select_avx512};
 #undef TARGET
 #undef NAME

@@ -2,9 +2,9 @@
 
 from libc.float cimport DBL_MAX
 from libc.math cimport ceil
-from libc.string cimport memcpy, memset
+from libc.string cimport memset
 
-from .node_order cimport node_ids
+from .node_order cimport node_ids, rotate
 from .rng cimport shuffle_front, uniform
 from .simd cimport ScanNode
 
@@ -187,13 +187,6 @@ cdef inline void fill_gains(ScanNode scan, const int32_t* ids, double* gains) no
         right = scan.total_weight - left
         gains[cut] *= scan.total_weight / (left * right) if right > 0 else 0
         gains[cut] -= scan.penalty * scan.balance[cut]
-
-
-cdef inline void rotate(
-    const int32_t* source, int32_t* out, Py_ssize_t count, Py_ssize_t tail
-) noexcept nogil:
-    memcpy(out, source + count - tail, tail * sizeof(int32_t))
-    memcpy(out + tail, source, (count - tail) * sizeof(int32_t))
 
 
 cdef double search_column(

@@ -31,7 +31,7 @@ _MAX_QUANTILE_TUNING_ROWS = 4000
 _PILOT_ROWS = 5000
 # A large job takes lambda and the residuals from some of its trees, and so reads the whole forest
 # only once, for the estimates and their variances together.
-_LARGE_ROWS, _LARGE_TREES, _FIRST_TREES = 5000, 1000, 400
+_LARGE_ROWS, _LARGE_TREES, _FIRST_TREES = 5000, 1000, 300
 # By default, nodes refit their trend down to this share of the rows. Deeper fits are noisier.
 _CUTOFF_SHARE = 1 / 16
 
