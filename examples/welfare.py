@@ -1,4 +1,4 @@
-"""The paper's survey experiment: does the word "welfare" change views on spending?
+"""The paper's survey experiment: how the word "welfare" changes views on spending.
 
 PATH is a CSV extract of the General Social Survey (NORC), as in the public repository
 junlong-feng/econ5280. Y is 1 for "spends too much", and D is 1 for the wording "assistance to

@@ -41,7 +41,7 @@ def whole(least: int, most: int = 2**31 - 2) -> Check:
     """Return a check for an integer in a range."""
 
     def check(name: str, value: Any) -> int:
-        integral = isinstance(value, Integral) or _is_number(value) and float(value).is_integer()
+        integral = isinstance(value, Integral) or (_is_number(value) and float(value).is_integer())
         if not (_is_number(value) and integral and least <= value <= most):
             raise _refuse(name, value, f"a whole number from {least} to {most}")
         return int(value)

@@ -73,7 +73,8 @@ def make_request(options: Options, data: TrainingData, corrected: bool) -> Reque
     """Resolve all the options. Whatever the user gave is closed to tuning."""
     design = data.design
     values = {field.name: getattr(options, field.name) for field in fields(ForestSettings)}
-    settings = ForestSettings(**values | {"mtry": options.mtry or default_mtry(len(design.names))})
+    values["mtry"] = options.mtry or default_mtry(len(design.names))
+    settings = ForestSettings(**values)
     wanted = options.tune_parameters
     names = {"none": (), "all": TUNABLE}[wanted] if isinstance(wanted, str) else wanted
     tuned = tuple(

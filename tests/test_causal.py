@@ -98,6 +98,14 @@ def test_nuisances_as_a_scalar_a_vector_or_a_column():
     assert all(other.predict().equals(fits[0].predict()) for other in fits)
 
 
+def test_another_forests_predictions_serve_as_y_hat_after_dropped_rows():
+    data = DATA.assign(y=DATA.y.where(DATA.index % 10 > 0))
+    y_hat = fit("regression", data).predict()
+    assert fit("causal", data, y_hat=y_hat).y_hat.equals(y_hat.rename("y_hat"))
+    with pytest.raises(ValueError, match="y_hat is missing in 120 rows"):
+        fit("causal", DATA, y_hat=y_hat)
+
+
 def test_a_table_is_the_average_effect_in_each_group():
     clustered = fit("causal", DATA, clusters="firm", sample_weights="weight")
     table = clustered.cate_table(["region", "union"]).summary_frame()

@@ -170,6 +170,13 @@ def test_transforms_keep_missing_values_missing():
     assert np.isnan(x[0, :-1]).all() and x[0, -1] == 0 and np.isfinite(x[1:]).all()
 
 
+def test_an_ordered_category_compares_in_its_own_order():
+    data = DATA.astype({"region": pd.CategoricalDtype(["west", "east", "north"], ordered=True)})
+    fitted = fit("regression", data, "y ~ age + I(region >= 'east')")
+    assert np.array_equal(fitted._model.sample.x[:, 1], DATA.region != "west")
+    assert fitted.predict(DATA).equals(fitted.predict(data))
+
+
 def test_a_transform_that_reads_other_rows_warns_on_new_data():
     with pytest.warns(llf.DataWarning, match="depends on the other rows"):
         fit("regression", DATA, "y ~ I(age - age.mean())").predict(DATA[:5])

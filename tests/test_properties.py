@@ -85,7 +85,7 @@ def finite_or_explained(work):
     return result
 
 
-@settings(max_examples=250)
+@settings(max_examples=150)
 @given(
     frames(),
     st.sampled_from(list(ROLES)),

@@ -98,7 +98,7 @@ def test_the_callers_functions_need_trust(tmp_path):
     with pytest.raises(llf.FileFormatError, match=r"bend\(age\).*trust=True"):
         llf.load(tmp_path / "own")
     assert llf.load(tmp_path / "own", trust=True).predict(DATA).equals(forest.predict(DATA))
-    bend = np.vectorize(math.sqrt)
+    bend = np.vectorize(math.sqrt)  # noqa: F811, F841
     with pytest.raises(llf.FileFormatError, match="has changed"):
         llf.load(tmp_path / "own", trust=True)
     constants = llf.regression_forest("bend(y) ~ bs(age, knots=cut)", DATA, num_trees=60)
@@ -154,7 +154,7 @@ def test_truncated_and_corrupted_files_are_refused(saved):
 
 def test_a_newer_format_is_refused(saved):
     archive.write_archive(archive.read_archive(saved) | {"version": 2}, saved)
-    with pytest.raises(llf.FileFormatError, match="version 2.*upgrade"):
+    with pytest.raises(llf.FileFormatError, match=r"version 2.*upgrade"):
         llf.load(saved)
 
 

@@ -54,7 +54,9 @@ cdef class NodeOrder(Workspace):
                 present -= 1
         return count - present
 
-    cdef void arrange(self, Span node, Py_ssize_t column, int32_t* ids, int32_t* keys) noexcept nogil:
+    cdef void arrange(
+        self, Span node, Py_ssize_t column, int32_t* ids, int32_t* keys
+    ) noexcept nogil:
         cdef Py_ssize_t i, place, slot = self.slot[column]
         cdef const int32_t* source
         cdef const int32_t* ranks

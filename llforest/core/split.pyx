@@ -87,7 +87,9 @@ cdef class Splitter(Workspace):
             self.is_exact[i], latest = True, i
 
 
-cdef const int32_t* draw_columns(Splitter self, uint64_t* state, Py_ssize_t* n_tried) noexcept nogil:
+cdef const int32_t* draw_columns(
+    Splitter self, uint64_t* state, Py_ssize_t* n_tried
+) noexcept nogil:
     cdef Py_ssize_t n_columns = self.order.n_columns, count = self.mtry
     cdef double draw = uniform(state)
     while count < n_columns and draw >= self.tried_cdf[count]:

@@ -57,6 +57,11 @@ class Expression:
         """Whether the user has said that the values are categories."""
         return self.code.startswith(("C(", "hashed("))
 
+    @property
+    def reads_order(self) -> bool:
+        """Whether the code may depend on the order of a categorical's levels."""
+        return re.search(r"[<>]|\.cat\.|\.between\(", self.code) is not None
+
     def outside_names(self) -> set[str]:
         """Return the names that are not columns."""
         nodes = [] if self.is_column else list(ast.walk(self.tree))

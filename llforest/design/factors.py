@@ -13,9 +13,10 @@ from formulaic.parser.types import Factor as FormulaFactor
 from formulaic.parser.types import Term
 
 from llforest._typing import Floats, Mask
-from llforest.design.columns import Table, require_finite, sorted_levels
+from llforest.design.columns import Column, Table, require_finite, sorted_levels
 from llforest.design.expressions import Expression
 from llforest.design.text import check_factor
+from llforest.engine import memory
 from llforest.errors import DataError
 
 
@@ -82,6 +83,11 @@ def learn_factor(expression: Expression, table: Table, scope: Mapping[str, Any])
     rows = usable_rows(expression, table)
     if not rows.any():
         raise DataError(f"{label!r} has no row in which all of its columns are present.")
+    if expression.declares_factor:
+        size = 24 * len(rows) * len(np.unique(first.values))
+        memory.require(
+            size, f"Coding {label!r} as dummies", "Merge levels, or pass it as clusters."
+        )
     term = Term([FormulaFactor(expression.code, eval_method="python")])
     blank = ModelSpec(
         formula=Formula([term]), ensure_full_rank=False, na_action="ignore", output="numpy"
@@ -112,6 +118,14 @@ def _check_labels(expression: Expression, table: Table, n_levels: int) -> None:
             check_factor(table[name])
 
 
+def formula_input(expression: Expression, column: Column) -> pd.Series:
+    """Return a column as an expression should see it."""
+    values = column.to_series(whole_as_int=expression.declares_factor)
+    if column.kind == "category" and expression.reads_order:
+        return values.astype(pd.CategoricalDtype(column.levels, ordered=True))
+    return values
+
+
 def _materialise(
     spec: ModelSpec,
     expression: Expression,
@@ -121,7 +135,7 @@ def _materialise(
 ) -> Any:
     frame = pd.DataFrame(
         {
-            f"_c{i}": table[name].take(rows).to_series(whole_as_int=expression.declares_factor)
+            f"_c{i}": formula_input(expression, table[name].take(rows))
             for i, name in enumerate(expression.columns)
         }
     )

@@ -49,7 +49,7 @@ def _from_other_library(data: Any) -> pd.DataFrame | None:
     for name, dtype in frame.schema.items():
         if dtype.is_numeric():
             columns[name] = pd.Series(frame[name].to_numpy())
-        elif dtype == nw.Enum:
+        elif isinstance(dtype, nw.Enum):
             columns[name] = pd.Series(pd.Categorical(frame[name].to_list(), list(dtype.categories)))
         else:
             kind = "category" if dtype == nw.Categorical else object
@@ -62,7 +62,7 @@ def _dense(values: Any) -> Any:
     if sparse is not None and sparse.issparse(values):
         return values.toarray()
     if isinstance(values, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(values), None, values.data)
+        return np.ma.filled(values.astype(object), np.nan)
     return np.asarray(values) if isinstance(values, np.matrix) else values
 
 

@@ -1,5 +1,7 @@
 """Cuts rows into labelled groups."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 
@@ -39,7 +41,7 @@ def _cut(column: Column, n_bins: int) -> tuple[Ints, list[object]]:
         tops = np.unique(np.quantile(present, levels, method="inverted_cdf"))
         codes = np.searchsorted(tops, column.values)
         edges = _edge_names(column, np.append(present.min(), tops))
-        labels = [f"({low}, {high}]" for low, high in zip(edges, edges[1:], strict=False)]
+        labels = [f"({low}, {high}]" for low, high in pairwise(edges)]
         labels[0] = "[" + str(labels[0])[1:]
     return np.where(column.missing, len(labels), codes), [*labels, MISSING_LABEL]
 

@@ -28,11 +28,17 @@ class Rows:
 def read_newdata(design: Design, newdata: Any, missing: str, by_position: bool) -> Rows:
     """Match new data to the design by name; or by position, for a forest fitted on a matrix."""
     frame = _frame(design, newdata, by_position)
-    bare = {factor.label for factor in design.formula.expressions if factor.is_column}
+    # Other expressions can make sense of a new level, or report it themselves.
+    closed = {
+        name
+        for factor in design.formula.expressions
+        for name in factor.columns
+        if factor.is_column or factor.reads_order
+    }
     table = {}
     for name, trained in design.table.items():
         column = conform(read_column(column_of(frame, name, "newdata"), name), trained)
-        if column.is_factor and name in bare:
+        if column.is_factor and name in closed:
             unseen = column.levels[len(trained.levels) :]
             if unseen:
                 _report_unseen(name, unseen, trained.levels, missing)

@@ -12,6 +12,7 @@ from formulaic.parser.types import Factor, Term
 
 from llforest.design.columns import Table
 from llforest.design.design import Design, check_covariates
+from llforest.design.factors import formula_input
 from llforest.design.formula import parse_formula
 from llforest.errors import DataError
 
@@ -31,8 +32,8 @@ def regressors(text: str, table: Table, dot: list[str], scope: Mapping[str, Any]
         code = re.sub(r"\b_c(?=\d+\b)", f"_f{k}_c", expression.code)
         for i, name in enumerate(expression.columns):
             column = table[name].take(rows).compact()
-            values = column.to_series(whole_as_int=expression.declares_factor)
-            if column.is_factor:
+            values = formula_input(expression, column)
+            if column.is_factor and (expression.is_column or expression.declares_factor):
                 values = values.astype(pd.CategoricalDtype(column.levels))
             elif expression.is_column:
                 values = pd.Series(column.values)

@@ -30,7 +30,7 @@ def check_factor(column: Column) -> None:
     n_rows = int((~column.missing).sum())
     declared = column.kind == "category"
     too_many = n_levels > n_rows / 2 if declared else n_levels > min(n_rows / 3, _MAX_TEXT_LEVELS)
-    if too_many and n_levels > _FEW_LEVELS or n_levels == n_rows > _FEW_LEVELS / 2:
+    if (too_many and n_levels > _FEW_LEVELS) or n_levels == n_rows > _FEW_LEVELS / 2:
         raise DataError(
             f"Column {name!r} has {n_levels} distinct labels in {n_rows} rows, so it looks like "
             f"an ID. Leave it out, pass it as clusters, or write C({name}) to get one dummy each."

@@ -161,6 +161,9 @@ def _read_role(role: str, value: Any, frame: pd.DataFrame, index: pd.Index) -> C
     elif isinstance(value, Real) and role not in _REQUIRED_ROLES:
         return Column(role, "number", np.full(len(frame), float(value)))
     else:
+        if role not in _REQUIRED_ROLES and _is_part_of(value, index):
+            # Another forest's predictions lack the rows that it dropped.
+            value = value.reindex(index)
         series = row_vector(value, index, "Y" if role == "outcome" else role)
         name = str(series.name) if series.name is not None else "y" if role == "outcome" else role
     if role != "clusters":
@@ -170,6 +173,12 @@ def _read_role(role: str, value: Any, frame: pd.DataFrame, index: pd.Index) -> C
     if pd.api.types.infer_dtype(labels) in ("string", "categorical"):
         check_spellings(read_column(pd.Series(labels), name))
     return Column(name, "number", np.where(codes < 0, np.nan, codes))
+
+
+def _is_part_of(value: Any, index: pd.Index) -> bool:
+    if not (isinstance(value, pd.Series) and index.is_unique and len(value) < len(index)):
+        return False
+    return bool(index[index.isin(value.index)].equals(value.index))
 
 
 def _present(gaps: Mask, name: str, missing: str) -> Mask:

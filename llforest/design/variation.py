@@ -38,7 +38,7 @@ def changes(design: Design) -> list[Change]:
         values = np.unique(column.values[~column.missing]).tolist()
         if len(values) < 2:
             continue
-        if column.kind == "bool" or values == [0, 1] and not is_discrete(design, name):
+        if column.kind == "bool" or (values == [0, 1] and not is_discrete(design, name)):
             found.append(Change(name, name, (0, 1)))
         elif is_discrete(design, name):
             uses = [factor for factor in design.formula.expressions if factor.columns == (name,)]

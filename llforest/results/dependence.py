@@ -40,7 +40,7 @@ def partial_dependence(state: State, usable: Ints, variable: str, grid: Any) -> 
         slope = units.mean(centred * estimates) / spread if spread > 0 else 0.0
         adjusted = estimates - slope * control
         means.append(units.mean(adjusted))
-        noise = np.bincount(model.sample.clusters, pooled * residuals)
+        noise: Any = np.bincount(model.sample.clusters, pooled * residuals)
         sampling = units.covariance(adjusted - means[-1])[0, 0]
         sampling += slope**2 * spread / everyone.count
         variances.append(bias_aware(noise @ noise, noise.sum()) + sampling)

@@ -40,10 +40,8 @@ class Estimates(Frozen):
         is_partition: bool = False,
         toc: pd.DataFrame | None = None,
     ) -> None:
-        self._estimate, self._index = (
-            estimate,
-            pd.Index(names) if isinstance(names, list) else names,
-        )
+        self._estimate = estimate
+        self._index: pd.Index = pd.Index(names) if isinstance(names, list) else names
         self._title, self._outcome, self._notes = title, outcome, tuple(notes)
         self._one_sided, self._details = one_sided, details
         self._is_partition, self._toc = is_partition, toc

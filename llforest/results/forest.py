@@ -222,10 +222,10 @@ class FittedForest(Frozen):
             return self._model
         last = self._last_override
         if last is None or last[0] != changes:
-            fitted, kept = self._state.fitted, {}
-            if len(self._model.terms) and not {"linear_correction_variables", "ll_degree"} & {
-                *changes
-            }:
+            fitted = self._state.fitted
+            kept: dict[str, Any] = {}
+            same_terms = {"linear_correction_variables", "ll_degree"}.isdisjoint(changes)
+            if same_terms and len(self._model.terms):
                 terms = tuple(self.tuning_output.params["linear_correction_variables"])
                 kept = {"linear_correction_variables": terms, "ll_degree": fitted.degree}
             options = replace(self._problem.options, **kept | changes)
@@ -256,7 +256,7 @@ class FittedForest(Frozen):
             if self._model.sample.treatment is not None:
                 reason += ", or the treatment does not vary among their neighbours"
             warn(
-                f"{lacking.sum()} of {len(lacking)} rows get {what} because {reason}. Raise "
+                f"{lacking.sum()} of {len(values)} rows get {what} because {reason}. Raise "
                 "num_trees, or lower sample_fraction.",
                 NoEstimateWarning,
             )

@@ -33,6 +33,7 @@ def group_effects(
 ) -> tuple[Estimate, pd.DataFrame]:
     """Return each group's effect, and a frame of its size and treated share."""
     problem = scores.state.problem
+    groups: Ints
     if by is None:
         bins = np.minimum(n_bins - 1, (scores.ranks[rows] * n_bins).astype(int))
         present, groups = np.unique(bins, return_inverse=True)

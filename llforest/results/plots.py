@@ -144,6 +144,11 @@ def overlap(assignment: Column, propensity: Floats, is_binary: bool, ax: Axes | 
     ax = _axes(ax, "Overlap", "estimated propensity", "rows")
     for value, level in enumerate(assignment.levels or (0, 1)):
         label = _text(f"{assignment.name} = {level}")
-        ax.hist(propensity[assignment.values == value], 40, (0, 1), alpha=0.55, label=label)
+        ax.hist(
+            propensity[assignment.values == value],
+            np.linspace(0, 1, 41).tolist(),
+            alpha=0.55,
+            label=label,
+        )
     ax.legend()
     return ax

@@ -23,7 +23,8 @@ def summarise(fit: FittedForest) -> Report:
     """Build the summary of any fitted forest."""
     problem = fit._problem
     title = f"{'Local Linear ' if problem.corrected else ''}{problem.family.title()} Forest"
-    tables, notes = [facts_table(title, _facts(fit))], []
+    tables = [facts_table(title, _facts(fit))]
+    notes: list[str] = []
     if isinstance(fit, CausalForest):
         with warnings.catch_warnings():
             # The notes say the same.

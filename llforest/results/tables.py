@@ -27,8 +27,7 @@ def format_number(value: Any) -> str:
     """Format a cell: integers in full, and other numbers to four significant digits."""
     if not isinstance(value, float | np.floating):
         return " ".join(str(value).split()) if value is not None else ""
-    if np.isnan(value):
-        return "nan"
+    value = float(value)
     return f"{value:.0f}" if 1e4 <= abs(value) < 1e10 else f"{value:.4g}"
 
 

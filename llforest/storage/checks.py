@@ -1,4 +1,4 @@
-"""Checks on what a file supplies. The kernels trust their arrays, so nothing else may reach them."""
+"""Checks on what a file supplies, since the kernels trust their arrays."""
 
 from typing import Any
 
@@ -27,7 +27,8 @@ def integers(value: Any, low: int, high: int, what: str, dtype: Any = np.int64) 
     """Return a vector of integers from low up to, but not including, high."""
     is_vector = isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype.kind in "iu"
     expect(is_vector, f"{what} are not integers")
-    expect(len(value) == 0 or low <= value.min() and value.max() < high, f"{what} are out of range")
+    if len(value):
+        expect(low <= int(value.min()) and int(value.max()) < high, f"{what} are out of range")
     return np.ascontiguousarray(value, dtype=dtype)
 
 

@@ -31,8 +31,9 @@ def _describe(value: Any) -> dict[str, Any]:
     """Say what one of the caller's names stood for, if that needs no code."""
     if value is np:
         return {"numpy": ""}
-    if isinstance(value, np.ufunc) and getattr(np, value.__name__, None) is value:
-        return {"numpy": value.__name__}
+    name = getattr(value, "__name__", "")
+    if name in INERT_NUMPY and getattr(np, name) is value:
+        return {"numpy": name}
     return {"constant": value} if _is_constant(value) else {}
 
 

@@ -1,0 +1,64 @@
+"""The examples, and the code in the docs, run."""
+
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+CODE = {
+    page.name: "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S))
+    for page in PAGES
+}
+
+
+def run(script, folder, *arguments, check=True):
+    command = [sys.executable, str(script), *arguments]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    assert (done.returncode == 0) == check, done.stderr
+    return done.stdout if check else done.stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "prints"),
+    [
+        ("wages", "Held-out mean squared error"),
+        ("pensions", "Joint test of equal effects"),
+        ("participation", "First stage"),
+        ("wage_quantiles", "90/10"),
+    ],
+)
+def test_an_example_runs(name, prints, tmp_path):
+    assert prints in run(ROOT / "examples" / f"{name}.py", tmp_path)
+
+
+def test_the_wage_table_compiles(tmp_path):
+    run(ROOT / "examples" / "wage_table.py", tmp_path)
+    assert re.search(r"OLS\s+&\s+Forest", (tmp_path / "wage_table.tex").read_text())
+    if shutil.which("pdflatex"):
+        subprocess.run(["pdflatex", "-halt-on-error", "wage_table.tex"], cwd=tmp_path, check=True)
+
+
+def test_the_welfare_example_runs_on_a_simulated_survey(tmp_path):
+    rng, script = np.random.default_rng(0), ROOT / "examples" / "welfare.py"
+    names = ["age", "polviews", "income", "educ", "marital", "sex"]
+    survey = pd.DataFrame(rng.integers(1, 5, (600, 6)), columns=names)
+    survey["D"] = rng.integers(0, 2, 600)
+    survey["Y"] = 1 - survey["D"]
+    survey.to_csv(tmp_path / "survey.csv", sep=";", encoding="utf-16")
+    printed = run(script, tmp_path, "survey.csv", "--runs", "2")
+    assert re.search(r"\nATE +1 ", printed) and "subsample size" in printed
+    survey.assign(D=survey["D"] + 1).to_csv(tmp_path / "survey.csv")
+    assert "D must be 0 or 1" in run(script, tmp_path, "survey.csv", check=False)
+
+
+@pytest.mark.parametrize("page", [name for name, code in CODE.items() if code])
+def test_the_code_in_the_docs_runs(page, tmp_path):
+    (tmp_path / "page.py").write_text(CODE[page], "utf-8")
+    run("page.py", tmp_path)
