@@ -6,6 +6,7 @@ the poor".
 """
 
 import argparse
+import csv
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,9 @@ def read_survey(path: str) -> pd.DataFrame:
     with open(path, "rb") as file:
         encoding = "utf-16" if file.read(2) in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
     survey = pd.read_csv(path, sep=None, engine="python", encoding=encoding)
-    survey = survey.rename(columns=str.strip).dropna(how="all")
+    spelling = {name.lower(): name for name in needed}
+    survey = survey.rename(columns=lambda name: spelling.get(name.strip().lower(), name))
+    survey = survey.dropna(how="all")
     if absent := [name for name in needed if name not in survey]:
         raise ValueError(f"its first line must name the columns, and lacks {', '.join(absent)}")
     for name in needed:
@@ -71,7 +74,7 @@ def main() -> None:
     try:
         survey = read_survey(arguments.path)
         forest = llf.ll_causal_forest(FORMULA, survey, treatment="welfare", seed=1)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, csv.Error) as error:
         parser.exit(1, f"Cannot use {arguments.path}: {error}\n")
     print(forest.summary())
     for by in ("polviews", "income"):
