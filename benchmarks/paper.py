@@ -155,6 +155,6 @@ def coverage(reps: int) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, reps=3, parts=[*TABLES, "coverage"])
+    options = arguments(__doc__, reps=2, parts=[*TABLES, "coverage"])
     for part in options.only:
         show(part, coverage(options.reps) if part == "coverage" else errors(part, options.reps))

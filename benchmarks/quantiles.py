@@ -90,7 +90,7 @@ def wages(rep: int) -> dict[str, float]:
 
 
 def main() -> None:
-    reps = range(arguments(__doc__, reps=2).reps)
+    reps = range(arguments(__doc__, reps=1).reps)
     table = pd.DataFrame(
         {name: pd.DataFrame([simulated(name, rep) for rep in reps]).mean() for name in DESIGNS}
     ).T

@@ -132,7 +132,7 @@ PARTS: dict[str, dict[str, Callable[[], Work]]] = {
 
 
 def main() -> None:
-    options = arguments(__doc__, reps=3, parts=["core", *PARTS])
+    options = arguments(__doc__, reps=2, parts=["core", *PARTS])
     jobs = list(REPEATED.items()) * options.reps if "core" in options.only else []
     for part in (part for part in PARTS if part in options.only):
         jobs += [("standard job", standard), *PARTS[part].items()]

@@ -5,6 +5,7 @@ import statsmodels.formula.api as smf
 import twins
 from samples import PAPER, WORKERS, fit, noise, rmse, uniform, workers
 from scipy.special import expit
+from statsmodels.stats import multivariate
 
 import llforest as llf
 
@@ -123,6 +124,14 @@ def test_the_joint_test_agrees_with_a_regression_of_the_scores(forest):
         smf.ols("score ~ region", data).fit(cov_type="HC2").wald_test(np.eye(3)[1:], scalar=True)
     )
     assert forest.cate_table("region").equality_test.pvalue == pytest.approx(expected.pvalue)
+
+
+def test_the_clustered_joint_test_is_hotellings():
+    balanced = DATA.assign(firm=DATA.index // 60, group=DATA.index % 3)
+    fitted = fit("causal", balanced, clusters="firm")
+    means = fitted.get_scores().groupby([balanced.firm, balanced.group]).mean().unstack()
+    expected = multivariate.test_mvmean(np.diff(means, axis=1)).pvalue
+    assert fitted.cate_table("group").equality_test.pvalue == pytest.approx(expected)
 
 
 def test_continuous_columns_outside_the_formula_are_binned(forest):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
@@ -88,12 +89,20 @@ class Estimates(Frozen):
     def equality_test(self) -> Any:
         """A CATE table's joint test of equal effects, with ``statistic`` and ``pvalue``.
 
-        None if fewer than two groups have an estimate.
+        None if fewer than two groups have an estimate, or there are more groups than clusters.
         """
         if not self._is_partition:
             raise AttributeError("Only a CATE table has a test of equal effects.")
         known = np.eye(len(self._index))[np.isfinite(self._estimate.params)]
-        return self.wald_test(known[1:] - known[0]) if len(known) > 1 else None
+        contrasts, df = known[1:] - known[:1], self._estimate.df
+        if len(contrasts) == 0 or (df is not None and df < len(contrasts)):
+            return None
+        if df is None:
+            return self.wald_test(contrasts)
+        # Hotelling's correction: a covariance from few clusters makes a plain Wald test too eager.
+        fewer = df - len(contrasts) + 1
+        corrected = replace(self._estimate, cov=self._estimate.cov * df / fewer, df=fewer)
+        return Estimates(corrected, self._names, self._title, self._outcome).wald_test(contrasts)
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of the estimates.
