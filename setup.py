@@ -41,6 +41,7 @@ class BuildKernels(build_ext):
         if sys.platform == "linux" and platform.machine() == "x86_64" and self._accepts(flag):
             for extension in self.extensions:
                 extension.extra_compile_args = [*extension.extra_compile_args, flag]
+        self.parallel = os.cpu_count()
         super().build_extensions()
 
     def _accepts(self, flag: str) -> bool:
@@ -68,5 +69,4 @@ setup(
             "auto_pickle": False,
         },
     ),
-    options={"build_ext": {"parallel": os.cpu_count()}},
 )
