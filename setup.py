@@ -16,7 +16,7 @@ CHECKED = os.environ.get("LLFOREST_CHECKED") == "1"
 
 # The kernels index raw pointers, which only AddressSanitizer can check.
 SANITIZE = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"] if CHECKED else []
-OPTIMISE = ["-O1", "-g"] if CHECKED else ["-O3", "-g0", "-fno-wrapv"]
+OPTIMISE = ["-O1", "-g0"] if CHECKED else ["-O3", "-g0", "-fno-wrapv"]
 
 extensions = [
     Extension(

@@ -64,5 +64,6 @@ def with_error(values: pd.Series) -> str:
     return f"{values.mean():.3g} ({values.sem():.2g})"
 
 
-def show(title: str, table: pd.DataFrame | pd.Series) -> None:
-    print(f"\n{title}\n\n{table.to_markdown(floatfmt='.3g')}", flush=True)
+def show(title: str, table: pd.DataFrame | pd.Series, digits: int = 3) -> None:
+    style = f".{digits}g"
+    print(f"\n{title}\n\n{table.to_markdown(floatfmt=style)}", flush=True)

@@ -96,9 +96,7 @@ def main() -> None:
     ).T
     table["ratio"] = table["ours"] / table["quantile-forest"]
     show("Pinball loss in excess of the true quantiles'", table)
-    show(
-        "Held-out CPS wages", pd.DataFrame([wages(rep) for rep in reps]).mean().map("{:.4f}".format)
-    )
+    show("Held-out CPS wages", pd.DataFrame([wages(rep) for rep in reps]).mean(), digits=4)
 
 
 if __name__ == "__main__":

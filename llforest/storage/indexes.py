@@ -1,6 +1,7 @@
 """The caller's row labels, as arrays and JSON."""
 
 import datetime
+from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 
@@ -52,6 +53,7 @@ def pack_index(index: pd.Index) -> dict[str, Any]:
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         zone = getattr(index, "tz", None)
         dtype = f"{index.dtype.kind}8[{index.unit}]"
+        saved["freq"] = index.freqstr
         return saved | {"times": index.asi8, "dtype": dtype, "zone": zone and _zone_name(zone)}
     if isinstance(index.dtype, np.dtype) and index.dtype.kind in "biuf":
         return saved | {"numbers": index.to_numpy()}
@@ -87,6 +89,9 @@ def unpack_index(saved: dict[str, Any]) -> pd.Index:
         index = pd.Index(saved["times"].astype(kind))
         if saved["zone"]:
             index = index.tz_localize("UTC").tz_convert(saved["zone"])
+        # A custom calendar has no name to be rebuilt from.
+        with suppress(ValueError):
+            index.freq = saved["freq"]
     elif "numbers" in saved:
         index = pd.Index(saved["numbers"])
     else:
