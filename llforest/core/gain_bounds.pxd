@@ -3,6 +3,7 @@ from libc.stdint cimport int32_t
 from .node_order cimport NodeOrder, Span
 from .relabel cimport Relabeller
 from .simd cimport ScanNode
+from .tags cimport Tags
 from .workspace cimport Workspace
 
 
@@ -10,6 +11,7 @@ from .workspace cimport Workspace
 cdef class GainBounds(Workspace):
     cdef NodeOrder order
     cdef Relabeller labels
+    cdef Tags tags
     cdef ScanNode scan
     cdef double* reciprocal
     cdef double* balance

@@ -13,6 +13,7 @@ cdef class GainBounds(Workspace):
     def __init__(self, NodeOrder order, Relabeller labels, double penalty):
         cdef Py_ssize_t i, n_bins = 0, n_gappy = 0
         self.order, self.labels = order, labels
+        self.tags = Tags(order, labels, penalty)
         for i in range(order.n_columns):
             if order.slot[i] < 0:
                 n_bins += order.n_values[i] + 1
@@ -34,6 +35,7 @@ cdef class GainBounds(Workspace):
         self.scan.balance = self.balance
         self.scan.running = self.doubles((labels.outputs + 2) * LLF_MAX_LANES)
         self.scan.outputs, self.scan.penalty = labels.outputs, penalty
+        self.scan.id_mask = order.id_mask
 
     cdef void compute(
         self,
@@ -86,7 +88,8 @@ cdef void scan_sorted(
             rotated += node.count
     for i in range(LLF_MAX_LANES):
         lanes[n_lanes + i] = lists
-    self.order.kernels.scan(&self.scan, lanes, n_lanes, found)
+    if not self.tags.bound(node, self.scan.first, lanes, n_lanes, found):
+        self.order.kernels.scan(&self.scan, lanes, n_lanes, found)
     for i in range(n_lanes):
         bounds[owner[i]] = max(bounds[owner[i]], found[i])
 

@@ -1,14 +1,16 @@
 """Grows little bags of honest trees."""
 
 cimport cython
+from libc.float cimport DBL_MAX
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
+from libc.string cimport memset
 
-from .node_order cimport NodeOrder, Span
+from .node_order cimport NodeOrder, Span, rank_of
 from .relabel cimport Relabeller
 from .rng cimport stream
-from .routing cimport Node, Router
+from .routing cimport Router
 from .sampling cimport Sampler
-from .simd cimport is_set, prefetch
+from .simd cimport Node, is_set
 from .split cimport Split, Splitter
 from .workspace cimport Workspace
 
@@ -17,13 +19,18 @@ import numpy as np
 from .relabel import make_relabeller
 from .routing import NODE
 
-cdef enum:
-    ROUTED_AT_ONCE = 128
-
 
 cdef struct Pending:
     Span span
     int32_t node
+
+
+# The rows on either side of a split's cut.
+cdef struct Cut:
+    int32_t node
+    int32_t column
+    int32_t below
+    int32_t above
 
 
 @cython.final
@@ -38,7 +45,9 @@ cdef class Grower(Workspace):
     cdef Node* draft
     cdef Py_ssize_t n_draft
     cdef Pending* pending
-    cdef int32_t* edge  # each node's id nearest to its parent's cut
+    cdef Cut* cuts
+    cdef const double* values
+    cdef const int64_t* value_starts
     cdef int32_t* leaf_of
     cdef int32_t* filled
     cdef int32_t* source
@@ -47,41 +56,49 @@ cdef class Grower(Workspace):
         cdef Py_ssize_t capacity = job.plan.max_split_rows
         self.sampler = Sampler(job.plan, job.rule.equation.weight)
         self.order = NodeOrder(job.columns, capacity)
-        self.labels = make_relabeller(job.rule, capacity)
+        self.labels = make_relabeller(job.rule, self.order.n_ids)
         self.splitter = Splitter(self.order, self.labels, job)
-        self.router = Router(job.columns.x, job.columns.has_missing.any(), ROUTED_AT_ONCE)
+        self.router = Router(job.columns.x, job.columns.has_missing.any(), 2 * capacity)
         self.prune = job.options.honesty_prune_leaves
         self.cancelled = <const uint8_t*>self.borrow(cancelled, np.uint8)
         self.draft = <Node*>self.take(2 * capacity, sizeof(Node))
         self.pending = <Pending*>self.take(capacity + 1, sizeof(Pending))
-        self.leaf_of = self.ints(len(job.columns.x))
-        self.edge = self.ints(2 * capacity)
+        self.leaf_of = self.ints(job.plan.max_fill_rows)
+        self.cuts = <Cut*>self.take(capacity, sizeof(Cut))
+        self.values = <const double*>self.borrow(job.columns.values, np.float64)
+        self.value_starts = <const int64_t*>self.borrow(job.columns.value_starts, np.int64)
         self.filled = self.ints(2 * capacity)
         self.source = self.ints(2 * capacity)
 
     cdef void draft_splits(self, uint64_t* state) noexcept nogil:
-        cdef Py_ssize_t i, n_smaller, n_larger, depth = 1
+        cdef Py_ssize_t n_smaller, n_larger, depth = 1
         cdef const int32_t* arranged
-        cdef int32_t child
+        cdef int32_t node, child
         cdef bint left_is_smaller
         cdef Split split
-        cdef Span span
-        cdef Node* node
-        self.order.start_tree(self.sampler.split_rows, self.sampler.n_split)
-        self.labels.start_tree(self.sampler.split_rows, self.sampler.n_split)
+        cdef Span span = self.order.start_tree(self.sampler.split_rows, self.sampler.n_split)
+        self.labels.start_tree(self.order.row_of, self.sampler.n_split)
         self.splitter.start_tree(state)
-        self.pending[0] = Pending(Span(0, self.sampler.n_split), 0)
+        self.pending[0] = Pending(span, 0)
         self.n_draft = 1
         while depth:
             depth -= 1
-            span, node = self.pending[depth].span, self.draft + self.pending[depth].node
-            if is_set(self.cancelled) or not self.splitter.find(span, state, &split):
-                node[0] = Node(0, -1, 0)
+            span, node = self.pending[depth].span, self.pending[depth].node
+            if (
+                span.count < self.splitter.min_to_split
+                or is_set(self.cancelled)
+                or not self.splitter.find(&span, state, &split)
+            ):
+                self.draft[node] = Node(0, -1, 0)
                 continue
             arranged, child = self.splitter.arranged, <int32_t>self.n_draft
-            node[0] = Node(0, <int32_t>(2 * split.column + split.missing_right), child)
-            self.edge[child] = arranged[split.n_left - 1]
-            self.edge[child + 1] = arranged[split.n_left]
+            self.draft[node] = Node(0, <int32_t>(2 * split.column + split.missing_right), child)
+            self.cuts[child // 2] = Cut(
+                node,
+                <int32_t>split.column,
+                self.order.row_of[arranged[split.n_left - 1]],
+                self.order.row_of[arranged[split.n_left]],
+            )
             self.n_draft += 2
             left_is_smaller = 2 * split.n_left < span.count
             n_smaller = split.n_left if left_is_smaller else span.count - split.n_left
@@ -93,40 +110,39 @@ cdef class Grower(Workspace):
                     n_smaller,
                     n_smaller >= self.splitter.min_to_split,
                 )
-            self.pending[depth] = Pending(Span(span.start, n_larger), child + left_is_smaller)
-            self.pending[depth + 1] = Pending(
-                Span(span.start + n_larger, n_smaller), child + 1 - left_is_smaller
-            )
+            span.count = n_larger
+            self.pending[depth] = Pending(span, child + left_is_smaller)
+            span.start, span.count = span.start + n_larger, n_smaller
+            self.pending[depth + 1] = Pending(span, child + 1 - left_is_smaller)
             depth += 2
-        # Thresholds come last, together, so that their cache misses overlap.
-        for i in range(self.n_draft):
-            node = self.draft + i
-            if node.feature >= 0:
-                node.threshold = self.splitter.threshold(
-                    node.feature >> 1, self.edge[node.child], self.edge[node.child + 1]
-                )
+
+    cdef void set_thresholds(self) noexcept nogil:
+        # In passes of their own, so that their cache misses overlap.
+        cdef Py_ssize_t i
+        cdef Cut* cut
+        for i in range(self.n_draft // 2):
+            cut = self.cuts + i
+            cut.below = rank_of(self.order, cut.column, cut.below)
+            cut.above = rank_of(self.order, cut.column, cut.above)
+        for i in range(self.n_draft // 2):
+            cut = self.cuts + i
+            if cut.above == self.order.n_values[cut.column]:
+                self.draft[cut.node].threshold = DBL_MAX
+                continue
+            # The training value midway in rank: central, yet blind to any monotone rescaling.
+            self.draft[cut.node].threshold = self.values[
+                self.value_starts[cut.column] + cut.below + (cut.above - cut.below) // 2
+            ]
 
     cdef void count_fill_rows(self) noexcept nogil:
-        cdef Py_ssize_t i, count, child, column, start = 0
-        cdef const double* row
-        for i in range(self.n_draft):
-            self.filled[i] = 0
-        while start < self.sampler.n_fill:
-            count = min(self.sampler.n_fill - start, <Py_ssize_t>ROUTED_AT_ONCE)
-            for i in range(count):
-                self.router.walking[i].query = self.sampler.fill_rows[start + i]
-                row = self.router.x + self.sampler.fill_rows[start + i] * self.router.n_columns
-                for column in range(0, min(self.router.n_columns + 7, 40), 8):
-                    prefetch(row + column)
-            self.router.route(self.draft, count)
-            for i in range(count):
-                self.leaf_of[self.router.arrived[i].query] = self.router.arrived[i].node
-                self.filled[self.router.arrived[i].node] += 1
-            start += count
-        for i in range(self.n_draft - 1, -1, -1):
-            if self.draft[i].feature >= 0:
-                child = self.draft[i].child
-                self.filled[i] = self.filled[child] + self.filled[child + 1]
+        cdef Py_ssize_t i
+        self.router.enter(self.draft, self.n_draft)
+        self.router.route(self.sampler.fill_rows, self.sampler.n_fill, self.leaf_of)
+        memset(self.filled, 0, self.n_draft * sizeof(int32_t))
+        for i in range(self.sampler.n_fill):
+            self.filled[self.leaf_of[i]] += 1
+        for i in range(self.n_draft // 2 - 1, -1, -1):
+            self.filled[self.cuts[i].node] = self.filled[2 * i + 1] + self.filled[2 * i + 2]
 
     cdef int32_t skip_empty(self, int32_t node) noexcept nogil:
         cdef int32_t child
@@ -140,7 +156,7 @@ cdef class Grower(Workspace):
     cdef Py_ssize_t emit(self, Node* nodes, int32_t* rows) noexcept nogil:
         # Depth first, so that a subtree's nodes and rows lie together in memory.
         cdef Py_ssize_t i, depth = 1, n_nodes = 1
-        cdef int32_t node, drafted, row, n_rows = 0
+        cdef int32_t node, drafted, n_rows = 0
         self.source[0], self.pending[0].node = 0, 0
         while depth:
             depth -= 1
@@ -159,9 +175,9 @@ cdef class Grower(Workspace):
             n_nodes += 2
             depth += 2
         for i in range(self.sampler.n_fill):
-            row = self.sampler.fill_rows[i]
-            rows[self.draft[self.leaf_of[row]].child] = row
-            self.draft[self.leaf_of[row]].child += 1
+            drafted = self.leaf_of[i]
+            rows[self.draft[drafted].child] = self.sampler.fill_rows[i]
+            self.draft[drafted].child += 1
         return n_nodes
 
 
@@ -186,6 +202,7 @@ def grow_bags(job, Py_ssize_t first_bag, Py_ssize_t n_bags, cancelled):
                 grower.sampler.draw_bag(&state)
             grower.sampler.draw_tree(&state, &drawn[tree, 0])
             grower.draft_splits(&state)
+            grower.set_thresholds()
             grower.count_fill_rows()
             node_starts[tree + 1] = node_starts[tree] + grower.emit(
                 &nodes[node_starts[tree]], &rows[row_starts[tree]]

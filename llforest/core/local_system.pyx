@@ -22,6 +22,8 @@ cdef class LocalSystem(Workspace):
             raise ValueError("The penalties do not match the equation's terms.")
         self.query_terms = <const double*>self.borrow(queries.terms, np.float64)
         self.penalties = <const double*>self.borrow(penalties.values, np.float64)
+        has_slopes = np.isfinite(penalties.values).any(axis=(0, 2)).tolist()
+        self.ridge.restrict_to(has_slopes[0], has_slopes[equation.n_blocks - 1])
         self.n_candidates = len(penalties.values)
         self.by_term = penalties.by_term
         self.target = (self.ridge.n_blocks - 1) * self.ridge.stride

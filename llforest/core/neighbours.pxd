@@ -1,16 +1,12 @@
 from libc.stdint cimport int32_t, int64_t, uint8_t
 
-from .routing cimport Node, Router
+from .routing cimport Router
+from .simd cimport Kernels, Node
 from .workspace cimport Workspace
 
 # How far ahead a loop over leaves prefetches. The list of leaves has this much slack.
 cdef enum:
     LEAVES_AHEAD = 12
-
-
-cdef struct LeafSpan:
-    int32_t start
-    int32_t size
 
 
 cdef struct Leaf:
@@ -21,6 +17,7 @@ cdef struct Leaf:
 
 # The forest weights of a block of queries, one query at a time.
 cdef class Neighbours(Workspace):
+    cdef const Kernels* kernels
     cdef Router router
     cdef const Node* nodes
     cdef const int64_t* node_starts
@@ -31,13 +28,20 @@ cdef class Neighbours(Workspace):
     cdef const double* sample_weight
     cdef const uint8_t* cancelled
     cdef Py_ssize_t n_queries, n_trees, n_rows, drawn_bytes, group_size
-    cdef LeafSpan* table
+    cdef int32_t* routed
+    cdef int32_t* reached
+    # Each query's leaf in each tree, in tiles: a cache line of trees for every query in turn.
+    # An entry is size << start_bits | start, or ~node where that does not fit, or zero for none.
+    cdef int32_t* table
+    cdef Py_ssize_t tile_size, start_bits
     # One cell per training row, all zero between calls.
     cdef double* dense
     # Results of `gather`: the query's non-empty leaves in tree order, and the distinct rows
     # of those below `large_size`. A row's weight is its sample weight times the sum of
     # 1 / size over its leaves.
     cdef Leaf* leaves
+    # The same leaves by size. The processor then foresees where each one's loop will end.
+    cdef Leaf* by_size
     cdef Py_ssize_t n_leaves, count
     cdef int32_t* rows
     cdef double* weights

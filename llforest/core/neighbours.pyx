@@ -1,20 +1,30 @@
 """Finds each query's leaves, and the weights that they give to training rows."""
 
-from libc.string cimport memcpy
+from libc.stdint cimport INT32_MAX
+from libc.string cimport memcpy, memset
 
-from .simd cimport is_set, prefetch
+from .simd cimport LLF_SLACK, active_kernels, is_set, prefetch
 
 import numpy as np
 
 from .routing import NODE
 
+cdef enum:
+    # A tree up to this size repays reading it whole.
+    NODES_PER_QUERY = 6
+    ROWS_PER_ENTRY = 3
+    TILE_TREES = 16
+    SIZE_CLASSES = 64
+
 
 cdef class Neighbours(Workspace):
     def __init__(self, forest, weight, queries, cancelled):
+        self.kernels = active_kernels()
         self.n_queries = len(queries.x)
         self.n_trees, self.drawn_bytes = forest.drawn.shape
         self.n_rows, self.group_size = forest.n_rows, forest.group_size
-        self.router = Router(queries.x, np.isnan(queries.x).any(), self.n_queries)
+        self.router = Router(queries.x, np.isnan(queries.x).any(), NODES_PER_QUERY * self.n_queries)
+        self.routed, self.reached = self.ints(self.n_queries), self.ints(self.n_queries)
         self.nodes = <const Node*>self.borrow(forest.nodes, NODE)
         self.node_starts = <const int64_t*>self.borrow(forest.node_starts, np.int64)
         self.forest_rows = <const int32_t*>self.borrow(forest.rows, np.int32)
@@ -23,62 +33,104 @@ cdef class Neighbours(Workspace):
         self.clusters = <const int32_t*>self.borrow(queries.clusters, np.int32)
         self.sample_weight = <const double*>self.borrow(weight, np.float64)
         self.cancelled = <const uint8_t*>self.borrow(cancelled, np.uint8)
-        self.table = <LeafSpan*>self.take(self.n_queries * self.n_trees, sizeof(LeafSpan))
-        self.leaves = <Leaf*>self.take(self.n_trees + LEAVES_AHEAD + 1, sizeof(Leaf))
+        # An odd number of cache lines spreads a query's entries over the cache's sets.
+        self.tile_size = (self.n_queries | 1) * TILE_TREES
+        self.table = self.ints((self.n_trees // TILE_TREES + 1) * self.tile_size)
+        self.start_bits = int(np.diff(forest.row_starts).max()).bit_length()
+        self.leaves = <Leaf*>self.take(self.n_trees + 1, sizeof(Leaf))
+        self.by_size = <Leaf*>self.take(self.n_trees + LEAVES_AHEAD, sizeof(Leaf))
         self.dense = self.doubles(self.n_rows)
-        self.rows = self.ints(self.n_rows + 1)
+        self.rows = self.ints(self.n_rows + LLF_SLACK)
         self.weights = self.doubles(self.n_rows)
 
     cdef void locate(self) noexcept nogil:
-        cdef Py_ssize_t tree, i, count
+        cdef Py_ssize_t tree, i, count, n_queries = self.n_queries
         cdef const Node* nodes
         cdef const Node* leaf
         cdef const uint8_t* drawn
         cdef const int32_t* clusters = self.clusters
+        cdef int32_t* routed = self.routed
+        cdef int32_t* column
+        cdef int64_t entry
         for tree in range(self.n_trees):
             if is_set(self.cancelled):
                 return
             nodes, drawn = self.nodes + self.node_starts[tree], self.drawn + tree * self.drawn_bytes
-            count = self.node_starts[tree + 1] - self.node_starts[tree]
-            # A block that will visit most of the tree is better off streaming it in.
-            if count <= 4 * self.n_queries:
-                for i in range(0, count, 4):
-                    prefetch(nodes + i)
             count = 0
-            for i in range(self.n_queries):
-                self.router.walking[count].query = <int32_t>i
+            for i in range(n_queries):
+                routed[count] = <int32_t>i
                 count += clusters == NULL or not (drawn[clusters[i] >> 3] >> (clusters[i] & 7)) & 1
-            self.router.route(nodes, count)
+            if clusters != NULL and self.drawn_bytes <= 16 * n_queries:
+                for i in range(0, self.drawn_bytes, 64):
+                    prefetch(drawn + self.drawn_bytes + i)
+            self.router.enter(nodes, self.node_starts[tree + 1] - self.node_starts[tree])
+            self.router.route(routed, count, self.reached)
+            column = self.table + tree // TILE_TREES * self.tile_size + tree % TILE_TREES
             for i in range(count):
-                leaf = nodes + self.router.arrived[i].node
-                self.table[self.router.arrived[i].query * self.n_trees + tree] = LeafSpan(
-                    leaf.child, ~leaf.feature
+                leaf = nodes + self.reached[i]
+                entry = <int64_t>~leaf.feature << self.start_bits | leaf.child
+                column[routed[i] * TILE_TREES] = (
+                    <int32_t>entry if entry <= INT32_MAX else ~self.reached[i]
                 )
 
     cdef void gather(self, Py_ssize_t query, Py_ssize_t large_size) noexcept nogil:
-        cdef const LeafSpan* spans = self.table + query * self.n_trees
-        cdef Leaf* leaves = self.leaves
-        cdef Py_ssize_t tree, i, size, n_leaves = 0, n_entries = 0
-        for tree in range(self.n_trees):
-            size = spans[tree].size
-            leaves[n_leaves] = Leaf(
-                self.row_starts[tree] + spans[tree].start, <int32_t>size, <int32_t>tree
-            )
-            n_leaves += size > 0
-            n_entries += size * (size < large_size)
-        self.n_leaves = n_leaves
-        # With more entries than rows, one sweep finds the neighbours sooner than tracking them.
-        if n_entries > self.n_rows:
+        cdef Py_ssize_t i
+        list_leaves(self, query)
+        cdef Py_ssize_t n_entries = sort_leaves(self, large_size)
+        # Unless entries are few beside rows, a sweep finds the neighbours sooner than tracking.
+        if ROWS_PER_ENTRY * n_entries > self.n_rows:
             add_shares(self, large_size, False)
-            sweep(self)
+            self.count = self.kernels.harvest(self.dense, self.n_rows, self.rows, self.weights)
         else:
             add_shares(self, large_size, True)
-        for i in range(self.count):
-            self.weights[i] = self.dense[self.rows[i]]
-            self.dense[self.rows[i]] = 0
+            for i in range(self.count):
+                self.weights[i] = self.dense[self.rows[i]]
+                self.dense[self.rows[i]] = 0
         if self.sample_weight != NULL:
             for i in range(self.count):
                 self.weights[i] *= self.sample_weight[self.rows[i]]
+
+
+cdef void list_leaves(Neighbours self, Py_ssize_t query) noexcept nogil:
+    cdef const int32_t* entries = self.table + query * TILE_TREES
+    cdef const int64_t* row_starts = self.row_starts
+    cdef const Node* node
+    cdef Leaf* leaf = self.leaves
+    cdef Py_ssize_t tree, start, size, first = 0, start_bits = self.start_bits
+    cdef Py_ssize_t start_mask = (<Py_ssize_t>1 << start_bits) - 1
+    while first < self.n_trees:
+        prefetch(entries + TILE_TREES)
+        for tree in range(first, min(self.n_trees, first + TILE_TREES)):
+            start, size = entries[tree - first] & start_mask, entries[tree - first] >> start_bits
+            if size < 0:
+                node = self.nodes + self.node_starts[tree] + ~entries[tree - first]
+                start, size = node.child, ~node.feature
+            leaf.start, leaf.size, leaf.tree = row_starts[tree] + start, <int32_t>size, <int32_t>tree
+            leaf += size != 0
+        first += TILE_TREES
+        entries += self.tile_size
+    self.n_leaves = leaf - self.leaves
+
+
+cdef Py_ssize_t sort_leaves(Neighbours self, Py_ssize_t large_size) noexcept nogil:
+    # Returns the number of rows in the leaves that are not large, with repeats.
+    cdef const Leaf* leaves = self.leaves
+    cdef Leaf* by_size = self.by_size
+    cdef int32_t[SIZE_CLASSES] places
+    cdef Py_ssize_t i, size, n_entries = 0
+    cdef int32_t before = 0
+    memset(places, 0, sizeof(places))
+    for i in range(self.n_leaves):
+        size = leaves[i].size
+        places[min(size, SIZE_CLASSES - 1)] += 1
+        n_entries += size if size < large_size else 0
+    for i in range(SIZE_CLASSES):
+        places[i], before = before, before + places[i]
+    for i in range(self.n_leaves):
+        size = min(leaves[i].size, SIZE_CLASSES - 1)
+        by_size[places[size]] = leaves[i]
+        places[size] += 1
+    return n_entries
 
 
 cdef inline bint is_zero(const double* cell) noexcept nogil:
@@ -88,7 +140,7 @@ cdef inline bint is_zero(const double* cell) noexcept nogil:
 
 
 cdef inline void add_shares(Neighbours self, Py_ssize_t large_size, bint track) noexcept nogil:
-    cdef const Leaf* leaves = self.leaves
+    cdef const Leaf* leaves = self.by_size
     cdef const int32_t* members
     cdef double* dense = self.dense
     cdef int32_t* touched = self.rows
@@ -110,16 +162,6 @@ cdef inline void add_shares(Neighbours self, Py_ssize_t large_size, bint track) 
     self.count = count
 
 
-cdef void sweep(Neighbours self) noexcept nogil:
-    cdef const double* dense = self.dense
-    cdef int32_t* touched = self.rows
-    cdef Py_ssize_t row, count = 0
-    for row in range(self.n_rows):
-        touched[count] = <int32_t>row
-        count += 1 - is_zero(dense + row)
-    self.count = count
-
-
 def first_tree_positions(forest, queries, cancelled):
     """Where each query's leaf starts in the first tree: nearby queries get nearby numbers."""
     cdef Neighbours neighbours = Neighbours(forest.trees(0, 1), None, queries, cancelled)
@@ -128,5 +170,6 @@ def first_tree_positions(forest, queries, cancelled):
     with nogil:
         neighbours.locate()
         for query in range(neighbours.n_queries):
-            positions[query] = neighbours.table[query].start
+            list_leaves(neighbours, query)
+            positions[query] = <int32_t>(neighbours.leaves[0].start - neighbours.row_starts[0])
     return np.asarray(positions)

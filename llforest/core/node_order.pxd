@@ -5,14 +5,20 @@ from .simd cimport Kernels
 from .workspace cimport Workspace
 
 
-# A node is the same range of every list.
+# A node is the same range of every list. Its children inherit the last two fields.
 cdef struct Span:
     Py_ssize_t start
     Py_ssize_t count
+    Py_ssize_t id_range  # its ids lie among this many consecutive ones
+    double tag_unit  # what one step of its tags is worth; see tags.pxd
 
 
 # Keeps every node's ids sorted by every many-valued column, through stable partition.
 # Few-valued columns keep no order: they are counted from their codes.
+#
+# An id stands for a row of the splitting sample. A subtree that has become small takes fresh,
+# consecutive ids, so that its data stay in the cache and a set of its ids fits in registers.
+# An entry of a sorted list is an id, and may have a tag in the bits outside `id_mask`.
 #
 # A rank is a value's position among its column's distinct values. Missing values have the
 # rank after the last, so they sort to the end.
@@ -22,24 +28,35 @@ cdef class NodeOrder(Workspace):
     cdef const int32_t* slot  # a sorted column's index, or ~index of a counted one
     cdef const int32_t* n_values
     cdef const uint8_t* has_missing
-    cdef const int32_t* order
+    cdef const int32_t* positions  # of each row in each sorted column
     cdef const int32_t* ranks
     cdef const uint8_t* codes
-    cdef const int32_t* row_of
-    cdef int32_t* id_of
+    cdef Py_ssize_t n_ids
+    cdef int32_t id_mask
+    cdef int32_t* row_of
     cdef int32_t* lists
+    # The ids that the sorted lists hold for the node's rows, if `is_stale`.
+    cdef int32_t* former
+    cdef bint is_stale, is_sorted
+    cdef int32_t* entry_of
+    cdef int32_t* places
     cdef uint32_t* marks
     cdef int32_t* spill
     cdef int32_t* offsets
 
-    cdef void start_tree(self, const int32_t* rows, Py_ssize_t count) noexcept nogil
-    # Of ids in the column's order.
+    # Returns the root. Its sorted lists are stale.
+    cdef Span start_tree(self, const int32_t* rows, Py_ssize_t count) noexcept nogil
+    # True if the node took fresh ids, which leaves its sorted lists stale.
+    cdef bint renumber(self, Span* node) noexcept nogil
+    # Brings the sorted lists up to date. `entries` follows the node's ids.
+    cdef void rewrite(self, Span node, const int32_t* entries) noexcept nogil
+    # Of entries in the column's order.
     cdef Py_ssize_t count_missing(
         self, Py_ssize_t column, const int32_t* ids, Py_ssize_t count
     ) noexcept nogil
-    cdef int32_t rank(self, Py_ssize_t column, int32_t id) noexcept nogil
-    # Writes the node's ids in the column's order, and keys that are equal where values tie.
-    cdef void arrange(
+    # Writes the node's ids in the column's order. If values can tie, it also writes keys that
+    # are equal where they do, and returns True.
+    cdef bint arrange(
         self, Span node, Py_ssize_t column, int32_t* ids, int32_t* keys
     ) noexcept nogil
     # Puts the larger child at the front of the node's range and, if kept, the smaller behind.
@@ -54,6 +71,16 @@ cdef inline int32_t* sorted_ids(NodeOrder order, Span node, Py_ssize_t slot) noe
 
 cdef inline int32_t* node_ids(NodeOrder order, Span node) noexcept nogil:
     return sorted_ids(order, node, order.n_sorted)
+
+
+cdef inline int32_t rank_of(NodeOrder order, Py_ssize_t column, Py_ssize_t row) noexcept nogil:
+    cdef Py_ssize_t slot = order.slot[column]
+    if slot < 0:
+        return order.codes[row * order.n_counted + ~slot]
+    # Without ties the two agree, and the positions are more likely to be in the cache.
+    if order.n_values[column] == order.n_rows:
+        return order.positions[slot * order.n_rows + row]
+    return order.ranks[slot * order.n_rows + row]
 
 
 # Copies a list with its last `tail` items moved to the front.

@@ -10,7 +10,7 @@ cdef double ROUNDING = 1e-20
 
 
 def make_relabeller(rule, capacity):
-    """The relabeller for a splitting rule, with room for `capacity` rows."""
+    """The relabeller for a splitting rule, with room for `capacity` ids."""
     if rule.quantiles is not None:
         return QuantileRelabeller(rule, capacity)
     if rule.equation.treatment is not None:
@@ -22,21 +22,30 @@ cdef inline double weight_of(const double* weight, Py_ssize_t id) noexcept nogil
     return 1.0 if weight == NULL else weight[id]
 
 
+cdef inline double mean_offset(
+    Relabeller node, const double* values, const int32_t* ids, Py_ssize_t count
+) noexcept nogil:
+    # The mean less the first value. Offsets keep their precision however close the values are.
+    cdef double first = values[ids[0]], total = 0, other = 0
+    cdef const double* weight = node.weight
+    cdef Py_ssize_t i
+    for i in range(count % 2, count, 2):
+        total += weight_of(weight, ids[i]) * (values[ids[i]] - first)
+        other += weight_of(weight, ids[i + 1]) * (values[ids[i + 1]] - first)
+    return (total + other) / node.total_weight
+
+
 cdef inline double mean_of(
     Relabeller node, const double* values, const int32_t* ids, Py_ssize_t count
 ) noexcept nogil:
-    # Offsets from the first value make the mean of a constant exact.
-    cdef double first = values[ids[0]], total = 0
-    cdef Py_ssize_t i
-    for i in range(count):
-        total += weight_of(node.weight, ids[i]) * (values[ids[i]] - first)
-    return first + total / node.total_weight
+    return values[ids[0]] + mean_offset(node, values, ids, count)
 
 
 cdef class Relabeller(Workspace):
     def __init__(self, rule, Py_ssize_t capacity):
         equation = rule.equation
         self.outputs = 1 if rule.quantiles is None else len(rule.quantiles) + 1
+        self.only_recentres = rule.quantiles is None and equation.treatment is None
         self.all_outcomes = <const double*>self.borrow(equation.outcome, np.float64)
         self.all_weights = <const double*>self.borrow(equation.weight, np.float64)
         self.outcome = self.doubles(capacity)
@@ -57,8 +66,21 @@ cdef class Relabeller(Workspace):
         self.row_of, self.n_sample = rows, count
         for id in range(count):
             self.outcome[id] = self.all_outcomes[rows[id]]
-            if self.weight != NULL:
-                self.weight[id] = self.all_weights[rows[id]]
+        self.load(0, count)
+
+    cdef void renumber(
+        self, const int32_t* former, Py_ssize_t first, Py_ssize_t count
+    ) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(count):
+            self.outcome[first + i] = self.outcome[former[i]]
+        self.load(first, count)
+
+    cdef void load(self, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
+        cdef Py_ssize_t id
+        if self.weight != NULL:
+            for id in range(first, first + count):
+                self.weight[id] = self.all_weights[self.row_of[id]]
 
     cdef bint relabel(self, const int32_t* ids, Py_ssize_t count) noexcept nogil:
         cdef Py_ssize_t i
@@ -68,7 +90,8 @@ cdef class Relabeller(Workspace):
             for i in range(count):
                 self.total_weight += self.weight[ids[i]]
         # The root always fits its own trend: one from the whole sample would break honesty.
-        if self.detrends and (count >= self.trend_cutoff or count == self.n_sample):
+        self.refitted = self.detrends and (count >= self.trend_cutoff or count == self.n_sample)
+        if self.refitted:
             remove_trend(self, ids, count)
         return self.label(ids, count)
 
@@ -79,10 +102,11 @@ cdef class Relabeller(Workspace):
 cdef bint centre_response(
     Relabeller node, const double* values, const int32_t* ids, Py_ssize_t count
 ) noexcept nogil:
-    cdef double mean = mean_of(node, values, ids, count), squares = 0, centred, weighted
+    cdef double first = values[ids[0]], offset = mean_offset(node, values, ids, count)
+    cdef double squares = 0, centred, weighted
     cdef Py_ssize_t i
     for i in range(count):
-        centred = values[ids[i]] - mean
+        centred = values[ids[i]] - first - offset
         weighted = weight_of(node.weight, ids[i]) * centred
         node.response[ids[i]] = weighted
         squares += weighted * centred
@@ -127,12 +151,12 @@ cdef class EffectRelabeller(Relabeller):
         self.instrument = self.doubles(capacity)
         self.balance = self.doubles(capacity) if rule.stabilize else NULL
 
-    cdef void start_tree(self, const int32_t* rows, Py_ssize_t count) noexcept nogil:
+    cdef void load(self, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
         cdef Py_ssize_t id
-        Relabeller.start_tree(self, rows, count)
-        for id in range(count):
-            self.treatment[id] = self.all_treatments[rows[id]]
-            self.instrument[id] = self.all_instruments[rows[id]]
+        Relabeller.load(self, first, count)
+        for id in range(first, first + count):
+            self.treatment[id] = self.all_treatments[self.row_of[id]]
+            self.instrument[id] = self.all_instruments[self.row_of[id]]
 
     cdef bint label(self, const int32_t* ids, Py_ssize_t count) noexcept nogil:
         cdef double mean_y = mean_of(self, self.outcome, ids, count)

@@ -1,6 +1,6 @@
 from libc.stdint cimport int32_t
 
-from .simd cimport Kernels, RowSet
+from .simd cimport GramJob, Kernels, RowSet
 from .workspace cimport Workspace
 
 
@@ -23,7 +23,7 @@ cdef class Ridge(Workspace):
     # stride x stride.
     cdef double* grams
     cdef double* gram_weights
-    cdef double* packed
+    cdef GramJob job
     # The latest system: `size` unknowns, at positions `unknowns` of a coefficient vector.
     cdef Py_ssize_t size, system_stride
     cdef bint assembled
@@ -34,6 +34,8 @@ cdef class Ridge(Workspace):
     cdef double* tolerance
     cdef double* scratch
 
+    # Spares `accumulate` the entries that only the slopes of a block would need, if it has none.
+    cdef void restrict_to(self, bint level_slopes, bint effect_slopes) noexcept nogil
     # Replaces the Gram matrices. `weights` follows `rows`; NULL means the sample weights.
     cdef void accumulate(
         self, const int32_t* rows, const double* weights, Py_ssize_t count
@@ -54,4 +56,6 @@ cdef class Ridge(Workspace):
     cdef void project(
         self, const double* coefficients, bint instruments, double* out
     ) noexcept nogil
+    # out[row] = (regressors . residual) (instruments . zeta), for each accumulated row.
+    cdef void score(self, const double* residual, const double* zeta, double* out) noexcept nogil
     cdef Py_ssize_t gram_of(self, Py_ssize_t instrument_block, Py_ssize_t block) noexcept nogil

@@ -3,12 +3,14 @@
 from libc.math cimport INFINITY, fabs
 from libc.string cimport memcpy, memset
 
-from .simd cimport LLF_PACK_ROWS, LLF_PAD, active_kernels
+from .simd cimport (
+    LLF_GRAM_ROWS, LLF_MEANS, LLF_MOMENTS, LLF_PACK_ROWS, LLF_PAD, LLF_WHOLE, active_kernels
+)
 
 import numpy as np
 
 cdef enum:
-    BATCH = 1024
+    BATCH = LLF_GRAM_ROWS
 
 # A pivot this small beside its own diagonal entry, or its intercept's, is rounding error.
 cdef double COLLINEAR = 1e-10
@@ -34,7 +36,10 @@ cdef class Ridge(Workspace):
         self.rows.centre = self.centre
         self.grams = self.doubles(self.n_grams * self.pitch)
         self.gram_weights = self.doubles(self.n_grams * BATCH)
-        self.packed = self.doubles(LLF_PACK_ROWS * self.stride)
+        self.job.weights, self.job.grams = self.gram_weights, self.grams
+        self.job.packed = self.doubles(LLF_PACK_ROWS * self.stride)
+        self.job.outcome_at, self.job.n_grams = self.outcome_at, self.n_grams
+        self.restrict_to(True, True)
         cdef Py_ssize_t most = self.n_blocks * self.stride
         self.unknowns = self.ints(most)
         self.unpenalised = self.doubles(most * most)
@@ -48,12 +53,21 @@ cdef class Ridge(Workspace):
             return 3 * self.pitch
         return (instrument_block + block) * self.pitch
 
+    cdef void restrict_to(self, bint level_slopes, bint effect_slopes) noexcept nogil:
+        cdef int k
+        for k in range(self.n_grams):
+            self.job.extent[k] = LLF_WHOLE if level_slopes and effect_slopes else LLF_MEANS
+        if level_slopes:
+            self.job.extent[0] = LLF_WHOLE
+        elif effect_slopes and self.n_blocks == 2:
+            self.job.extent[self.gram_of(1, 0) // self.pitch] = LLF_MOMENTS
+            self.job.extent[2] = LLF_WHOLE
+
     cdef void accumulate(
         self, const int32_t* rows, const double* weights, Py_ssize_t count
     ) noexcept nogil:
-        cdef Py_ssize_t i, j, k, row, start = 0
+        cdef Py_ssize_t i, k, row, start = 0
         cdef double* batch = self.gram_weights
-        cdef double* gram
         cdef double a
         memset(self.grams, 0, self.n_grams * self.pitch * sizeof(double))
         while start < count:
@@ -71,13 +85,10 @@ cdef class Ridge(Workspace):
                     batch[2 * BATCH + i] = a * self.treatment[row] * self.instrument[row]
                 if self.n_grams > 3:
                     batch[3 * BATCH + i] = a * self.instrument[row]
-            self.kernels.gram(&self.rows, batch, BATCH, self.n_grams, self.packed, self.grams)
+            self.kernels.gram(&self.rows, &self.job)
             start += BATCH
         for k in range(self.n_grams):
-            gram = self.grams + k * self.pitch
-            for i in range(self.carried_at + 1):
-                for j in range(i):
-                    gram[i * self.stride + j] = gram[j * self.stride + i]
+            mirror(self, self.grams + k * self.pitch, self.job.extent[k])
         self.rows.rows, self.rows.count = rows, count
         self.assembled = False
 
@@ -166,6 +177,16 @@ cdef class Ridge(Workspace):
         self.kernels.project(
             &self.rows, coefficients, self.instrument if instruments else self.treatment, out
         )
+
+    cdef void score(self, const double* residual, const double* zeta, double* out) noexcept nogil:
+        self.kernels.multiply(&self.rows, residual, self.treatment, zeta, self.instrument, out)
+
+
+cdef void mirror(Ridge ridge, double* gram, int extent) noexcept nogil:
+    cdef Py_ssize_t i, j, stride = ridge.stride
+    for i in range(ridge.outcome_at if extent == LLF_WHOLE else 1):
+        for j in range(i + 1, ridge.carried_at + 1):
+            gram[j * stride + i] = gram[i * stride + j]
 
 
 cdef void recentre(Ridge ridge, double* grams, const double* shift) noexcept nogil:

@@ -1,75 +1,116 @@
 """Tree traversal."""
 
+from .simd cimport active_kernels, add_if_above, prefetch
+
 import numpy as np
 
+# Rows take a few steps abreast, without branches, so that their waits for memory overlap. Then
+# those at a leaf drop out.
 cdef enum:
-    ABREAST = 4
-    STEPS = 6
+    ABREAST = 5
+    FIRST_STEPS = 10
+    LATER_STEPS = 5
+    BATCH = 40 * ABREAST
+    AHEAD = 3 * ABREAST
+    FETCHED_COLUMNS = 40
 
 NODE = np.dtype([("threshold", "f8"), ("feature", "i4"), ("child", "i4")])
 
 
 cdef class Router(Workspace):
-    def __init__(self, x, bint any_missing, Py_ssize_t capacity):
+    def __init__(self, x, bint any_missing, Py_ssize_t most_nodes):
+        self.kernels = active_kernels()
         self.x = <const double*>self.borrow(x, np.float64)
         self.n_columns = x.shape[1]
-        self.any_missing = any_missing
-        self.walking = <Visit*>self.take(capacity + ABREAST, sizeof(Visit))
-        self.arrived = <Visit*>self.take(capacity + 1, sizeof(Visit))
+        self.most_nodes = 0 if any_missing else most_nodes
+        self.links.thresholds = self.doubles(self.most_nodes)
+        self.links.columns = self.ints(self.most_nodes)
+        self.links.children = self.ints(self.most_nodes)
 
-    cdef void route(self, const Node* nodes, Py_ssize_t count) noexcept nogil:
-        cdef Py_ssize_t i
-        for i in range(count):
-            self.walking[i].node = 0
-        if self.any_missing:
-            descend(self, nodes, count, True)
-        else:
-            descend(self, nodes, count, False)
+    cdef void enter(self, const Node* nodes, Py_ssize_t n_nodes) noexcept nogil:
+        self.nodes, self.is_linked = nodes, n_nodes <= self.most_nodes
+        if self.is_linked:
+            self.kernels.link(nodes, <int32_t>n_nodes, &self.links)
+
+    cdef void route(self, const int32_t* rows, Py_ssize_t count, int32_t* leaves) noexcept nogil:
+        cdef Py_ssize_t start = 0
+        while start < count:
+            route_batch(self, rows + start, count - start, leaves + start)
+            start += BATCH
 
 
-cdef inline Py_ssize_t step(
-    const Node* nodes, Py_ssize_t at, const double* row, bint any_missing
+cdef struct Walker:
+    const double* row
+    int32_t node
+    int32_t place
+
+
+cdef void route_batch(
+    Router router, const int32_t* rows, Py_ssize_t remaining, int32_t* leaves
 ) noexcept nogil:
-    # A query at a leaf stays there.
-    cdef Py_ssize_t feature = nodes[at].feature, right
+    cdef Walker[BATCH + ABREAST] walkers
+    cdef Walker walker
+    cdef const Node* nodes = router.nodes
+    cdef Py_ssize_t i, still, steps = FIRST_STEPS, count = min(remaining, <Py_ssize_t>BATCH)
+    for i in range(count):
+        walkers[i] = Walker(router.x + rows[i] * router.n_columns, 0, <int32_t>i)
+    while count:
+        for i in range(ABREAST):
+            walkers[count + i] = walkers[0]
+        i = 0
+        while i < count:
+            if steps == FIRST_STEPS and i + AHEAD + ABREAST <= remaining:
+                fetch_rows(router, rows + i + AHEAD)
+            if router.is_linked:
+                follow_links(router.links, walkers + i, steps)
+            else:
+                follow_nodes(nodes, walkers + i, steps)
+            i += ABREAST
+        still = 0
+        for i in range(count):
+            walker = walkers[i]
+            leaves[walker.place], walkers[still] = walker.node, walker
+            still += nodes[walker.node].feature >= 0
+        count, steps = still, LATER_STEPS
+
+
+cdef inline void fetch_rows(Router router, const int32_t* rows) noexcept nogil:
+    cdef Py_ssize_t k, column
+    for column in range(0, min(router.n_columns + 4, <Py_ssize_t>FETCHED_COLUMNS), 8):
+        for k in range(ABREAST):
+            prefetch(router.x + rows[k] * router.n_columns + column)
+
+
+cdef inline void follow_links(Links links, Walker* walkers, Py_ssize_t steps) noexcept nogil:
+    cdef Py_ssize_t[ABREAST] at
+    cdef Py_ssize_t k, _
+    for k in range(ABREAST):
+        at[k] = walkers[k].node
+    for _ in range(steps):
+        for k in range(ABREAST):
+            at[k] = add_if_above(
+                links.children[at[k]], walkers[k].row, links.columns[at[k]], links.thresholds[at[k]]
+            )
+    for k in range(ABREAST):
+        walkers[k].node = <int32_t>at[k]
+
+
+cdef inline Py_ssize_t step(const Node* nodes, Py_ssize_t at, const double* row) noexcept nogil:
+    # A row at a leaf stays there.
+    cdef Py_ssize_t feature = nodes[at].feature
     cdef Py_ssize_t at_leaf = feature >> (8 * sizeof(Py_ssize_t) - 1)
     cdef double value = row[(feature >> 1) & ~at_leaf]
-    right = value > nodes[at].threshold
-    if any_missing:
-        right |= (value != value) & feature
+    cdef Py_ssize_t right = (value > nodes[at].threshold) | ((value != value) & feature)
     return at + ((nodes[at].child + right - at) & ~at_leaf)
 
 
-cdef inline void descend(
-    Router router, const Node* nodes, Py_ssize_t count, bint any_missing
-) noexcept nogil:
-    # Groups of queries take a few steps abreast, without branches, so that their cache misses
-    # overlap. Then those at a leaf drop out.
-    cdef Visit* walking = router.walking
-    cdef Visit* arrived = router.arrived
-    cdef Py_ssize_t first, k, _, still, at_leaf
-    cdef const double* rows[ABREAST]
+cdef inline void follow_nodes(const Node* nodes, Walker* walkers, Py_ssize_t steps) noexcept nogil:
     cdef Py_ssize_t[ABREAST] at
-    cdef Visit visit
-    while count:
-        for k in range(count, count + ABREAST):
-            walking[k] = walking[0]
-        first = 0
-        while first < count:
-            for k in range(ABREAST):
-                rows[k] = router.x + walking[first + k].query * router.n_columns
-                at[k] = walking[first + k].node
-            for _ in range(STEPS):
-                for k in range(ABREAST):
-                    at[k] = step(nodes, at[k], rows[k], any_missing)
-            for k in range(ABREAST):
-                walking[first + k].node = <int32_t>at[k]
-            first += ABREAST
-        still = 0
-        for k in range(count):
-            visit = walking[k]
-            at_leaf = nodes[visit.node].feature < 0
-            arrived[0] = walking[still] = visit
-            arrived += at_leaf
-            still += 1 - at_leaf
-        count = still
+    cdef Py_ssize_t k, _
+    for k in range(ABREAST):
+        at[k] = walkers[k].node
+    for _ in range(steps):
+        for k in range(ABREAST):
+            at[k] = step(nodes, at[k], walkers[k].row)
+    for k in range(ABREAST):
+        walkers[k].node = <int32_t>at[k]

@@ -6,8 +6,11 @@
 
 #define LLF_PAD 8        /* rows of doubles are padded to a multiple of this */
 #define LLF_PACK_ROWS 32 /* rows centred at a time; they stay in the L1 cache */
+#define LLF_GRAM_ROWS 2048 /* most rows in one call of `gram` */
 #define LLF_SLACK 16     /* ids that a kernel may touch past the end of a list */
-#define LLF_REGISTER_IDS 4096 /* this many bits fit in eight AVX-512 registers */
+#define LLF_FEW_IDS 1024  /* this many bits fit in two AVX-512 registers */
+#define LLF_MANY_IDS 4096 /* and this many in eight */
+#define LLF_VACANT (-1)   /* never an entry of a sorted list */
 #define LLF_MAX_LANES 4  /* columns that one split scan handles side by side */
 
 #if defined(__GNUC__)
@@ -16,6 +19,34 @@
 #define llf_prefetch(address) ((void)0)
 #endif
 #define llf_is_set(flag) (*(const volatile uint8_t *)(flag))
+
+/* index + (row[column] > threshold), where neither is NaN. Compilers spend twice the
+   instructions on it. The row must not change while a kernel runs. */
+static inline ptrdiff_t llf_add_if_above(
+    ptrdiff_t index, const double *row, ptrdiff_t column, double threshold)
+{
+#if defined(__GNUC__) && defined(__x86_64__) && !defined(__SANITIZE_ADDRESS__)
+    __asm__("ucomisd (%1,%2,8), %3\n\tadc $0, %0"
+            : "+r"(index) : "r"(row), "r"(column), "x"(threshold) : "cc");
+    return index;
+#else
+    return index + (row[column] > threshold);
+#endif
+}
+
+/* In a split, `feature` is 2 * column + (1 if missing values go right), rows with
+   x <= threshold go to node `child`, and the others to `child + 1`.
+   In a leaf, `feature` is ~size, and `child` is where its rows start among the tree's. */
+typedef struct {
+    double threshold;
+    int32_t feature, child;
+} Node;
+
+/* A tree in which each leaf is a split that leads to itself, so a step needs no test for leaves. */
+typedef struct {
+    double *thresholds;
+    int32_t *columns, *children;
+} Links;
 
 /* Chosen rows of a padded row-major matrix, each less `centre`. */
 typedef struct {
@@ -26,6 +57,19 @@ typedef struct {
     const double *centre;
 } RowSet;
 
+/* How much of a Gram matrix is wanted: its first row, that and the two outcomes' rows, or its
+   upper triangle down to the outcomes. */
+enum { LLF_MEANS, LLF_MOMENTS, LLF_WHOLE };
+
+/* Adds sum_i weights[k * LLF_GRAM_ROWS + i] r_i r_i' to each of `n_grams` matrices. */
+typedef struct {
+    const double *weights;
+    double *grams;
+    double *packed; /* scratch, LLF_PACK_ROWS rows */
+    ptrdiff_t outcome_at;
+    int n_grams, extent[4];
+} GramJob;
+
 /* What a split scan needs of a node. Cuts leave first..last rows on the left. */
 typedef struct {
     const double *response; /* [id * outputs + k], weighted and summing to zero */
@@ -34,27 +78,43 @@ typedef struct {
     double *running;        /* scratch, outputs * LLF_MAX_LANES */
     double total_weight, penalty;
     ptrdiff_t outputs, first, last;
+    int32_t id_mask;        /* the id's bits in an entry of a list */
 } ScanNode;
+
+/* What a scan of tags needs of a node. Cuts leave first..count - first rows on the left. */
+typedef struct {
+    float *scratch; /* 2 * (count + LLF_SLACK) */
+    ptrdiff_t count, first;
+    int id_bits;
+} TagNode;
 
 /* A stable partition, in place, of `n_lists` lists of the same ids, `pitch` apart. The ids of
    the smaller child move to the end, or are dropped if it needs no order. */
 typedef struct {
     int32_t *lists;
     const int32_t *smaller;
-    uint32_t *marks; /* a byte for each id, and at least LLF_REGISTER_IDS bits; zero between calls */
+    uint32_t *marks; /* a byte for each id, and at least LLF_MANY_IDS bits; zero between calls */
     int32_t *spill;  /* scratch */
     ptrdiff_t n_lists, pitch, count, n_smaller;
+    ptrdiff_t id_range; /* the node's ids lie among this many consecutive ones */
+    int32_t id_mask;
     int keep_smaller;
 } Partition;
 
 typedef struct {
-    void (*gram)(const RowSet *, const double *, ptrdiff_t, int, double *, double *);
+    void (*gram)(const RowSet *, const GramJob *);
     void (*project)(const RowSet *, const double *, const double *, double *);
+    void (*multiply)(
+        const RowSet *, const double *, const double *, const double *, const double *, double *);
     void (*combine)(const RowSet *, const double *, double *);
     void (*eliminate)(double *, ptrdiff_t, ptrdiff_t, const double *, double *, double *);
+    void (*link)(const Node *, int32_t, const Links *);
     void (*scan)(const ScanNode *, const int32_t *const *, ptrdiff_t, double *);
+    /* NULL where vectors are too short to gain from it. */
+    void (*scan_tags)(const TagNode *, const int32_t *const *, ptrdiff_t, double *);
     void (*partition)(const Partition *);
-    void (*select)(const int32_t *, ptrdiff_t, const int32_t *, int32_t *);
+    void (*collect)(int32_t *, ptrdiff_t, int32_t *);
+    ptrdiff_t (*harvest)(double *, ptrdiff_t, int32_t *, double *);
 } Kernels;
 
 #endif

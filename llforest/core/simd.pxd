@@ -6,12 +6,29 @@ cdef extern from "simd.h" nogil:
     enum:
         LLF_PAD
         LLF_PACK_ROWS
+        LLF_GRAM_ROWS
         LLF_SLACK
-        LLF_REGISTER_IDS
+        LLF_FEW_IDS
+        LLF_MANY_IDS
+        LLF_VACANT
         LLF_MAX_LANES
+        LLF_MEANS
+        LLF_MOMENTS
+        LLF_WHOLE
 
     void prefetch "llf_prefetch"(const void* address)
     bint is_set "llf_is_set"(const uint8_t* flag)
+    Py_ssize_t add_if_above "llf_add_if_above"(Py_ssize_t, const double*, Py_ssize_t, double)
+
+    ctypedef struct Node:
+        double threshold
+        int32_t feature
+        int32_t child
+
+    ctypedef struct Links:
+        double* thresholds
+        int32_t* columns
+        int32_t* children
 
     ctypedef struct RowSet:
         const double* matrix
@@ -19,6 +36,14 @@ cdef extern from "simd.h" nogil:
         const int32_t* rows
         Py_ssize_t count
         const double* centre
+
+    ctypedef struct GramJob:
+        const double* weights
+        double* grams
+        double* packed
+        Py_ssize_t outcome_at
+        int n_grams
+        int extent[4]
 
     ctypedef struct ScanNode:
         const double* response
@@ -30,6 +55,13 @@ cdef extern from "simd.h" nogil:
         Py_ssize_t outputs
         Py_ssize_t first
         Py_ssize_t last
+        int32_t id_mask
+
+    ctypedef struct TagNode:
+        float* scratch
+        Py_ssize_t count
+        Py_ssize_t first
+        int id_bits
 
     ctypedef struct Partition:
         int32_t* lists
@@ -40,18 +72,26 @@ cdef extern from "simd.h" nogil:
         Py_ssize_t pitch
         Py_ssize_t count
         Py_ssize_t n_smaller
+        Py_ssize_t id_range
+        int32_t id_mask
         int keep_smaller
 
     ctypedef struct Kernels:
-        void (*gram)(const RowSet*, const double*, Py_ssize_t, int, double*, double*) noexcept nogil
+        void (*gram)(const RowSet*, const GramJob*) noexcept nogil
         void (*project)(const RowSet*, const double*, const double*, double*) noexcept nogil
+        void (*multiply)(
+            const RowSet*, const double*, const double*, const double*, const double*, double*
+        ) noexcept nogil
         void (*combine)(const RowSet*, const double*, double*) noexcept nogil
         void (*eliminate)(
             double*, Py_ssize_t, Py_ssize_t, const double*, double*, double*
         ) noexcept nogil
+        void (*link)(const Node*, int32_t, const Links*) noexcept nogil
         void (*scan)(const ScanNode*, const int32_t**, Py_ssize_t, double*) noexcept nogil
+        void (*scan_tags)(const TagNode*, const int32_t**, Py_ssize_t, double*) noexcept nogil
         void (*partition)(const Partition*) noexcept nogil
-        void (*select)(const int32_t*, Py_ssize_t, const int32_t*, int32_t*) noexcept nogil
+        void (*collect)(int32_t*, Py_ssize_t, int32_t*) noexcept nogil
+        Py_ssize_t (*harvest)(double*, Py_ssize_t, int32_t*, double*) noexcept nogil
 
 
 cdef const Kernels* active_kernels() noexcept nogil

@@ -3,84 +3,149 @@
 #define LOAD(address) (*(const vec *)(address))
 #define AT(address) (*(vec *)(address))
 
-/* One TILE by `vectors` block of a Gram matrix, held in registers. Fetching the next
-   rows from here, a cache line at a time, hides their latency behind the arithmetic. */
+/* Adds to `n_rows` rows of a Gram matrix, from `top`, in `vectors` vectors from `left`. The sums
+   are held in registers. Fetching the next rows from here, a cache line at a time, hides their
+   latency behind the arithmetic. */
 TARGET static ALWAYS_INLINE void NAME(gram_tile)(
     const double *packed, const double *weight, ptrdiff_t count, ptrdiff_t stride,
-    ptrdiff_t top, ptrdiff_t left, const int vectors, double *gram,
+    ptrdiff_t top, const int n_rows, ptrdiff_t left, const int vectors, double *gram,
     const double *const *next)
 {
+    const double *down = packed + top, *across = packed + left;
     vec sum[TILE][3], scaled[3];
-    UNROLL for (int r = 0; r < TILE; r++)
+    gram += top * stride + left;
+    UNROLL for (int r = 0; r < n_rows; r++)
         UNROLL for (int v = 0; v < vectors; v++)
-            sum[r][v] = LOAD(gram + (top + r) * stride + left + v * WIDTH);
-    for (ptrdiff_t i = 0; i < count; i++) {
-        const double *row = packed + i * stride;
+            sum[r][v] = LOAD(gram + r * stride + v * WIDTH);
+    NO_UNROLL for (ptrdiff_t i = 0; i < count; i++, down += stride, across += stride) {
+        /* Left alone, GCC keeps an index for each row of the tile, and runs out of registers. */
+        OPAQUE(down);
         llf_prefetch(next[i] + top);
         UNROLL for (int v = 0; v < vectors; v++)
-            scaled[v] = LOAD(row + left + v * WIDTH) * weight[i];
-        UNROLL for (int r = 0; r < TILE; r++)
+            scaled[v] = LOAD(across + v * WIDTH) * weight[i];
+        UNROLL for (int r = 0; r < n_rows; r++)
             UNROLL for (int v = 0; v < vectors; v++)
-                sum[r][v] += scaled[v] * row[top + r];
+                sum[r][v] += scaled[v] * down[r];
     }
-    UNROLL for (int r = 0; r < TILE; r++)
+    UNROLL for (int r = 0; r < n_rows; r++)
         UNROLL for (int v = 0; v < vectors; v++)
-            AT(gram + (top + r) * stride + left + v * WIDTH) = sum[r][v];
+            AT(gram + r * stride + v * WIDTH) = sum[r][v];
 }
 
-/* Add sum_i weights[k * pitch + i] r_i r_i' to the upper triangle of each of `n_grams` matrices. */
-TARGET static void NAME(gram)(
-    const RowSet *set, const double *weights, ptrdiff_t pitch, int n_grams,
-    double *packed, double *grams)
+TARGET static ALWAYS_INLINE void NAME(gram_band)(
+    const double *packed, const double *weight, ptrdiff_t count, ptrdiff_t stride,
+    ptrdiff_t top, const int n_rows, ptrdiff_t left, double *gram, const double *const *next)
+{
+    for (; left + 3 * WIDTH <= stride; left += 3 * WIDTH)
+        NAME(gram_tile)(packed, weight, count, stride, top, n_rows, left, 3, gram, next);
+    if (left + 2 * WIDTH <= stride)
+        NAME(gram_tile)(packed, weight, count, stride, top, n_rows, left, 2, gram, next);
+    else if (left < stride)
+        NAME(gram_tile)(packed, weight, count, stride, top, n_rows, left, 1, gram, next);
+}
+
+TARGET static ALWAYS_INLINE void NAME(pack)(
+    const double *const *rows, ptrdiff_t count, const ptrdiff_t stride,
+    const double *restrict centre, double *restrict packed)
+{
+    for (ptrdiff_t i = 0; i < count; i++, packed += stride) {
+        const double *row = rows[i];
+        for (ptrdiff_t j = 0; j < stride; j += WIDTH)
+            AT(packed + j) = LOAD(row + j) - LOAD(centre + j);
+    }
+}
+
+TARGET static void NAME(gram)(const RowSet *set, const GramJob *job)
 {
     const ptrdiff_t stride = set->stride, total = set->count;
-    const double *matrix = set->matrix, *centre = set->centre;
-    const int32_t *rows = set->rows;
-    const double *next[LLF_PACK_ROWS];
+    const double *rows[LLF_GRAM_ROWS + LLF_PACK_ROWS];
+    double *packed = job->packed;
+    for (ptrdiff_t i = 0; i < total; i++)
+        rows[i] = set->matrix + set->rows[i] * stride;
+    for (ptrdiff_t i = total; i < total + LLF_PACK_ROWS; i++)
+        rows[i] = set->matrix;
     for (ptrdiff_t start = 0; start < total; start += LLF_PACK_ROWS) {
-        ptrdiff_t count = total - start < LLF_PACK_ROWS ? total - start : LLF_PACK_ROWS;
-        for (ptrdiff_t i = 0; i < count; i++) {
-            ptrdiff_t ahead = start + i + LLF_PACK_ROWS;
-            const double *row = matrix + rows[start + i] * stride;
-            next[i] = matrix + rows[ahead < total ? ahead : total - 1] * stride;
-            for (ptrdiff_t j = 0; j < stride; j += WIDTH)
-                AT(packed + i * stride + j) = LOAD(row + j) - LOAD(centre + j);
-        }
-        for (int k = 0; k < n_grams; k++) {
-            const double *weight = weights + k * pitch + start;
-            double *gram = grams + k * stride * stride;
-            for (ptrdiff_t top = 0; top < stride; top += TILE) {
-                ptrdiff_t left = top;
-                for (; left + 3 * WIDTH <= stride; left += 3 * WIDTH)
-                    NAME(gram_tile)(packed, weight, count, stride, top, left, 3, gram, next);
-                if (left + 2 * WIDTH <= stride)
-                    NAME(gram_tile)(packed, weight, count, stride, top, left, 2, gram, next);
-                else if (left < stride)
-                    NAME(gram_tile)(packed, weight, count, stride, top, left, 1, gram, next);
+        const ptrdiff_t count = total - start < LLF_PACK_ROWS ? total - start : LLF_PACK_ROWS;
+        const double *const *next = rows + start + LLF_PACK_ROWS;
+#define PACK(stride) NAME(pack)(rows + start, count, stride, set->centre, packed)
+        WITH_CONSTANT(stride, PACK);
+#undef PACK
+        for (int k = 0; k < job->n_grams; k++) {
+            const double *weight = job->weights + k * LLF_GRAM_ROWS + start;
+            double *gram = job->grams + k * stride * stride;
+            if (job->extent[k] == LLF_WHOLE) {
+                for (ptrdiff_t top = 0; top < job->outcome_at; top += TILE)
+                    NAME(gram_band)(packed, weight, count, stride, top, TILE, top, gram, next);
+                continue;
             }
+            NAME(gram_band)(packed, weight, count, stride, 0, 1, 0, gram, next);
+            if (job->extent[k] == LLF_MOMENTS)
+                NAME(gram_band)(packed, weight, count, stride, job->outcome_at, 2, 0, gram, next);
         }
     }
 }
 
-/* out_i = r_i . (u + factor[row_i] v), where `coefficients` is u then v. Without factor, r_i . u. */
-TARGET static void NAME(project)(
-    const RowSet *set, const double *coefficients, const double *factor, double *out)
+/* A row's two blocks of coefficients, u then v, are combined as u + factor[row] v. */
+TARGET static ALWAYS_INLINE vec NAME(fitted)(
+    const RowSet *set, const ptrdiff_t stride, ptrdiff_t row, const double *restrict coefficients,
+    const double *restrict factor)
 {
-    const ptrdiff_t stride = set->stride, total = set->count;
-    const double *matrix = set->matrix, *centre = set->centre;
-    const int32_t *rows = set->rows;
-    for (ptrdiff_t i = 0; i < total; i++) {
-        const double *row = matrix + rows[i] * stride;
-        const double *later = matrix + rows[i + 12 < total ? i + 12 : i] * stride;
-        const double scale = factor ? factor[rows[i]] : 0.0;
-        vec sum = {0};
-        for (ptrdiff_t j = 0; j < stride; j += WIDTH) {
-            llf_prefetch(later + j);
-            sum += (LOAD(row + j) - LOAD(centre + j))
-                   * (LOAD(coefficients + j) + LOAD(coefficients + stride + j) * scale);
-        }
-        out[i] = SUM(sum);
+    const double *values = set->matrix + row * stride;
+    vec sum = {0};
+    for (ptrdiff_t j = 0; j < stride; j += WIDTH) {
+        vec combined = LOAD(coefficients + j);
+        if (factor)
+            combined += LOAD(coefficients + stride + j) * factor[row];
+        sum += (LOAD(values + j) - LOAD(set->centre + j)) * combined;
     }
+    return sum;
+}
+
+TARGET static ALWAYS_INLINE void NAME(fetch_ahead)(
+    const RowSet *set, const ptrdiff_t stride, ptrdiff_t i)
+{
+    const double *later = set->matrix + set->rows[i + 12 < set->count ? i + 12 : i] * stride;
+    for (ptrdiff_t j = 0; j < stride; j += LLF_PAD)
+        llf_prefetch(later + j);
+}
+
+/* out_i = r_i . coefficients. */
+TARGET static void NAME(project)(
+    const RowSet *rows, const double *coefficients, const double *factor, double *restrict out)
+{
+    const RowSet set = *rows;
+#define PROJECT(stride) \
+    for (ptrdiff_t i = 0; i < set.count; i++) { \
+        NAME(fetch_ahead)(&set, stride, i); \
+        const vec sum = NAME(fitted)(&set, stride, set.rows[i], coefficients, factor); \
+        out[i] = SUM(sum); \
+    }
+    WITH_CONSTANT(set.stride, PROJECT);
+#undef PROJECT
+}
+
+/* out[row_i] = (r_i . left) (r_i . right). Both factors are given, or neither. */
+TARGET static void NAME(multiply)(
+    const RowSet *rows, const double *left, const double *left_factor, const double *right,
+    const double *right_factor, double *restrict out)
+{
+    const RowSet set = *rows;
+#define MULTIPLY(stride, left_factor, right_factor) \
+    for (ptrdiff_t i = 0; i < set.count; i++) { \
+        NAME(fetch_ahead)(&set, stride, i); \
+        const vec a = NAME(fitted)(&set, stride, set.rows[i], left, left_factor); \
+        const vec b = NAME(fitted)(&set, stride, set.rows[i], right, right_factor); \
+        out[set.rows[i]] = PRODUCT_OF_SUMS(a, b); \
+    }
+#define ONE_BLOCK(stride) MULTIPLY(stride, NULL, NULL)
+#define TWO_BLOCKS(stride) MULTIPLY(stride, left_factor, right_factor)
+    if (left_factor && right_factor)
+        WITH_CONSTANT(set.stride, TWO_BLOCKS);
+    else
+        WITH_CONSTANT(set.stride, ONE_BLOCK);
+#undef MULTIPLY
+#undef ONE_BLOCK
+#undef TWO_BLOCKS
 }
 
 /* out = sum_i weight_i r_i. */

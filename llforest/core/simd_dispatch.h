@@ -7,23 +7,37 @@
 #define UNROLL _Pragma("GCC unroll 8")
 #define NO_UNROLL _Pragma("GCC unroll 1")
 #define VECTOR_OF(width) __attribute__((vector_size(8 * (width)), aligned(8), may_alias))
+#define VECTOR_OF_WORDS(width) __attribute__((vector_size(4 * (width)), aligned(4), may_alias))
+#define OPAQUE(pointer) __asm__("" : "+r"(pointer))
 #else
+#define OPAQUE(pointer)
+#define restrict __restrict
 #define ALWAYS_INLINE inline
 #define UNROLL
 #define NO_UNROLL
 #endif
+
+/* Runs a loop over short rows with their length as a constant, so that it unrolls. */
+#define WITH_CONSTANT(stride, LOOP) \
+    do { \
+        if (stride == 8) { LOOP(8); } \
+        else if (stride == 16) { LOOP(16); } \
+        else if (stride == 24) { LOOP(24); } \
+        else { LOOP(stride); } \
+    } while (0)
 
 #include "simd_partition.h"
 
 #define TARGET
 #define NAME(name) name##_portable
 #define TILE 4
+#define PRODUCT_OF_SUMS(a, b) (SUM(a) * SUM(b))
 #define vec vec_portable
 #if defined(__GNUC__)
 #define WIDTH 2
 typedef double vec VECTOR_OF(2);
 #define SUM(v) ((v)[0] + (v)[1])
-#define GATHER(base, ids, i, step) ((vec){(base)[ids[0][i] * step], (base)[ids[1][i] * step]})
+#define LANES(of) ((vec){of(0), of(1)})
 static inline vec max_portable(vec a, vec b)
 {
     return (vec){a[0] > b[0] ? a[0] : b[0], a[1] > b[1] ? a[1] : b[1]};
@@ -32,21 +46,23 @@ static inline vec max_portable(vec a, vec b)
 #define WIDTH 1
 typedef double vec;
 #define SUM(v) (v)
-#define GATHER(base, ids, i, step) ((base)[ids[0][i] * step])
+#define LANES(of) (of(0))
 static inline vec max_portable(vec a, vec b) { return a > b ? a : b; }
 #endif
 #define MAX max_portable
 #include "simd_algebra.h"
+#include "simd_links.h"
 #include "simd_scan.h"
 static const Kernels kernels_portable = {
-    gram_portable, project_portable, combine_portable, eliminate_portable,
-    scan_portable, partition_portable, select_portable};
+    gram_portable, project_portable, multiply_portable, combine_portable, eliminate_portable,
+    link_portable,
+    scan_portable, NULL, partition_portable, collect_portable, harvest_portable};
 #undef TARGET
 #undef NAME
 #undef vec
 #undef WIDTH
 #undef SUM
-#undef GATHER
+#undef LANES
 #undef MAX
 
 #if defined(__GNUC__) && defined(__x86_64__)
@@ -56,22 +72,23 @@ static const Kernels kernels_portable = {
 #define WIDTH 4
 typedef double vec VECTOR_OF(4);
 #define SUM(v) (((v)[0] + (v)[2]) + ((v)[1] + (v)[3]))
-#define GATHER(base, ids, i, step) \
-    ((vec){(base)[ids[0][i] * step], (base)[ids[1][i] * step], \
-           (base)[ids[2][i] * step], (base)[ids[3][i] * step]})
+#define LANES(of) ((vec){of(0), of(1), of(2), of(3)})
 #define MAX _mm256_max_pd
 #include "simd_algebra.h"
+#include "simd_links.h"
 #include "simd_scan.h"
+#include "simd_tags.h"
 static const Kernels kernels_avx2 = {
-    gram_avx2, project_avx2, combine_avx2, eliminate_avx2,
-    scan_avx2, partition_portable, select_portable};
+    gram_avx2, project_avx2, multiply_avx2, combine_avx2, eliminate_avx2,
+    link_avx2,
+    scan_avx2, scan_tags_avx2, partition_portable, collect_portable, harvest_portable};
 #undef TARGET
 #undef NAME
 #undef vec
 #undef WIDTH
 #undef TILE
 #undef SUM
-#undef GATHER
+#undef LANES
 #undef MAX
 
 #define TARGET __attribute__((target("avx512f,fma")))
@@ -81,11 +98,23 @@ static const Kernels kernels_avx2 = {
 #define TILE 8
 typedef double vec VECTOR_OF(8);
 #define SUM _mm512_reduce_add_pd
+#undef PRODUCT_OF_SUMS
+#define PRODUCT_OF_SUMS product_of_sums_avx512
+TARGET static ALWAYS_INLINE double product_of_sums_avx512(__m512d a, __m512d b)
+{
+    const __m512d pairs = _mm512_unpacklo_pd(a, b) + _mm512_unpackhi_pd(a, b);
+    const __m256d half = _mm512_castpd512_pd256(pairs) + _mm512_extractf64x4_pd(pairs, 1);
+    const __m128d sums = _mm256_castpd256_pd128(half) + _mm256_extractf128_pd(half, 1);
+    return sums[0] * sums[1];
+}
 #include "simd_algebra.h"
+#include "simd_links.h"
+#include "simd_tags.h"
 /* The scan is bound by its loads, so eight lanes would only add idle ones. */
 static const Kernels kernels_avx512 = {
-    gram_avx512, project_avx512, combine_avx512, eliminate_avx512,
-    scan_avx2, partition_avx512, select_avx512};
+    gram_avx512, project_avx512, multiply_avx512, combine_avx512, eliminate_avx512,
+    link_avx512,
+    scan_avx2, scan_tags_avx512, partition_avx512, collect_avx512, harvest_avx512};
 #undef TARGET
 #undef NAME
 #undef vec

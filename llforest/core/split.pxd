@@ -1,4 +1,4 @@
-from libc.stdint cimport int32_t, int64_t, uint64_t
+from libc.stdint cimport int32_t, uint64_t
 
 from .gain_bounds cimport GainBounds
 from .node_order cimport NodeOrder, Span
@@ -24,12 +24,10 @@ cdef class Splitter(Workspace):
     cdef Relabeller labels
     cdef GainBounds bounds
     cdef Py_ssize_t min_node_size, mtry
-    # Nodes with fewer rows are leaves.
+    # Nodes with fewer rows are leaves, and must not be passed to `find`.
     cdef Py_ssize_t min_to_split
     cdef double alpha
     cdef const double* tried_cdf
-    cdef const double* values
-    cdef const int64_t* value_starts
     cdef int32_t* columns
     cdef double* gains
     cdef double* cut_gains
@@ -42,7 +40,5 @@ cdef class Splitter(Workspace):
     cdef int32_t* other_keys
 
     cdef void start_tree(self, uint64_t* state) noexcept nogil
-    # The threshold between two ids that are adjacent in a column's order.
-    cdef double threshold(self, Py_ssize_t column, int32_t below, int32_t above) noexcept nogil
-    # The best split of a node, or False if it is a leaf.
-    cdef bint find(self, Span node, uint64_t* state, Split* split) noexcept nogil
+    # The best split of a node, or False if it is a leaf. The node may get new ids and tags.
+    cdef bint find(self, Span* node, uint64_t* state, Split* split) noexcept nogil

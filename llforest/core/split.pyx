@@ -1,6 +1,5 @@
 """The exact search for a node's best split."""
 
-from libc.float cimport DBL_MAX
 from libc.math cimport ceil
 from libc.string cimport memset
 
@@ -27,8 +26,6 @@ cdef class Splitter(Workspace):
         self.mtry = min(job.options.mtry, order.n_columns)
         self.alpha = job.options.alpha
         self.tried_cdf = <const double*>self.borrow(job.tried_cdf, np.float64)
-        self.values = <const double*>self.borrow(job.columns.values, np.float64)
-        self.value_starts = <const int64_t*>self.borrow(job.columns.value_starts, np.int64)
         self.columns = self.ints(order.n_columns)
         self.gains = self.doubles(order.n_columns)
         self.cut_gains = self.doubles(order.capacity)
@@ -42,15 +39,9 @@ cdef class Splitter(Workspace):
             self.columns[i] = <int32_t>i
         shuffle_front(state, self.columns, self.order.n_columns, self.order.n_columns)
 
-    cdef double threshold(self, Py_ssize_t column, int32_t below, int32_t above) noexcept nogil:
-        # The training value midway in rank: central, yet blind to any monotone rescaling.
-        cdef Py_ssize_t low = self.order.rank(column, below), high = self.order.rank(column, above)
-        if high == self.order.n_values[column]:
-            return DBL_MAX
-        return self.values[self.value_starts[column] + (low + high) // 2]
-
-    cdef bint find(self, Span node, uint64_t* state, Split* split) noexcept nogil:
+    cdef bint find(self, Span* node, uint64_t* state, Split* split) noexcept nogil:
         cdef Py_ssize_t i, min_child, n_tried, first, latest = -1
+        cdef const int32_t* ids
         cdef const int32_t* tried
         cdef double top
         cdef bint balanced = self.labels.balance != NULL
@@ -58,16 +49,20 @@ cdef class Splitter(Workspace):
             min_child = 2 * self.min_node_size
         else:
             min_child = max(1, <Py_ssize_t>ceil(self.alpha * node.count))
-        if node.count < self.min_to_split or node.count < 2 * min_child:
+        if node.count < 2 * min_child:
             return False
-        if not self.labels.relabel(node_ids(self.order, node), node.count):
+        ids = node_ids(self.order, node[0])
+        if self.order.renumber(node):
+            self.labels.renumber(self.order.former, ids[0], node.count)
+        if not self.labels.relabel(ids, node.count):
             return False
-        if balanced and not measure_spread(self, node):
+        if balanced and not measure_spread(self, node[0]):
             return False
+        self.bounds.tags.refresh(node)
 
         tried = draw_columns(self, state, &n_tried)
         first = <Py_ssize_t>(uniform(state) * n_tried)
-        self.bounds.compute(node, tried, n_tried, min_child, self.gains)
+        self.bounds.compute(node[0], tried, n_tried, min_child, self.gains)
 
         # Replace the highest bound by its exact gain until an exact gain is the highest.
         memset(self.is_exact, 0, n_tried * sizeof(int32_t))
@@ -81,7 +76,7 @@ cdef class Splitter(Workspace):
             while not self.gains[i] >= top * TIED:
                 i = i + 1 if i + 1 < n_tried else 0
             if i != latest:
-                self.gains[i] = search_column(self, node, tried[i], split)
+                self.gains[i] = search_column(self, node[0], tried[i], split)
             if self.is_exact[i] or self.gains[i] >= top * TIED:
                 return True
             self.is_exact[i], latest = True, i
@@ -153,16 +148,15 @@ cdef double best_cut(
 ) noexcept nogil:
     cdef ScanNode scan = self.bounds.scan
     cdef double* gains = self.cut_gains
-    cdef double best = 0
+    cdef double best
     cdef Py_ssize_t cut
     if self.labels.balance != NULL:
         scan.first = smallest_child(self, ids, 1, count)
         scan.last = count - smallest_child(self, ids + count - 1, -1, count)
-    fill_gains(scan, ids, gains)
-    for cut in range(scan.first, scan.last + 1):
-        if keys[cut - 1] == keys[cut]:
-            gains[cut] = 0
-        best = max(best, gains[cut])
+    if scan.outputs == 1 and scan.weight == NULL:
+        best = fill_plain_gains(scan, ids, keys, gains)
+    else:
+        best = fill_gains(scan, ids, keys, gains)
     cut = scan.first
     while best > 0 and not gains[cut] >= best * TIED:
         cut += 1
@@ -170,14 +164,29 @@ cdef double best_cut(
     return best
 
 
-cdef inline void fill_gains(ScanNode scan, const int32_t* ids, double* gains) noexcept nogil:
+cdef inline bint separates(const int32_t* keys, Py_ssize_t cut) noexcept nogil:
+    return keys == NULL or keys[cut - 1] != keys[cut]
+
+
+cdef inline double fill_plain_gains(
+    ScanNode scan, const int32_t* ids, const int32_t* keys, double* gains
+) noexcept nogil:
+    cdef Py_ssize_t cut
+    cdef double total = 0, best = 0, gain
+    for cut in range(1, scan.first):
+        total += scan.response[ids[cut - 1]]
+    for cut in range(scan.first, scan.last + 1):
+        total += scan.response[ids[cut - 1]]
+        gain = (total * total - scan.penalty) * scan.balance[cut] * separates(keys, cut)
+        gains[cut], best = gain, max(best, gain)
+    return best
+
+
+cdef inline double fill_gains(
+    ScanNode scan, const int32_t* ids, const int32_t* keys, double* gains
+) noexcept nogil:
     cdef Py_ssize_t k, cut
-    cdef double total = 0, left = 0, right
-    if scan.outputs == 1 and scan.weight == NULL:
-        for cut in range(1, scan.last + 1):
-            total += scan.response[ids[cut - 1]]
-            gains[cut] = (total * total - scan.penalty) * scan.balance[cut]
-        return
+    cdef double total, left = 0, right, best = 0
     memset(gains, 0, (scan.last + 1) * sizeof(double))
     for k in range(scan.outputs):
         total = 0
@@ -189,6 +198,11 @@ cdef inline void fill_gains(ScanNode scan, const int32_t* ids, double* gains) no
         right = scan.total_weight - left
         gains[cut] *= scan.total_weight / (left * right) if right > 0 else 0
         gains[cut] -= scan.penalty * scan.balance[cut]
+    for cut in range(scan.first, scan.last + 1):
+        if not separates(keys, cut):
+            gains[cut] = 0
+        best = max(best, gains[cut])
+    return best
 
 
 cdef double search_column(
@@ -196,9 +210,9 @@ cdef double search_column(
 ) noexcept nogil:
     cdef Py_ssize_t count = node.count, missing, other_left, i
     cdef double gain, other_gain
-    self.order.arrange(node, column, self.arranged, self.keys)
+    cdef bint can_tie = self.order.arrange(node, column, self.arranged, self.keys)
     missing = self.order.count_missing(column, self.arranged, count)
-    gain = best_cut(self, self.arranged, self.keys, count, &split.n_left)
+    gain = best_cut(self, self.arranged, self.keys if can_tie else NULL, count, &split.n_left)
     split.column = column
     # Where the node saw no missing value, one that comes later follows the larger child.
     split.missing_right = missing > 0 or 2 * split.n_left < count

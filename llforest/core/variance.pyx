@@ -8,9 +8,6 @@ from .neighbours cimport LEAVES_AHEAD, Leaf
 from .ridge cimport Ridge
 from .simd cimport prefetch
 
-cdef enum:
-    BATCH = 256
-
 
 cdef class LittleBags(Workspace):
     def __init__(self, LocalSystem system):
@@ -30,14 +27,13 @@ cdef class LittleBags(Workspace):
 
 
 cdef void score_leaves(LittleBags self, const double* theta, const double* zeta) noexcept nogil:
-    cdef Py_ssize_t i, k, count, start = 0, stride = self.system.ridge.stride
-    cdef double[BATCH] residual, leverage
+    cdef Py_ssize_t i, k, stride = self.system.ridge.stride
     cdef Py_ssize_t cells = self.system.ridge.n_grams * self.system.ridge.pitch
     cdef const int32_t* rows = self.system.neighbours.rows
     cdef const double* weight = self.system.ridge.weight
     cdef double* gamma = self.system.neighbours.dense
     cdef double* to_residual = self.raw_coefficients
-    cdef const Leaf* leaves = self.system.neighbours.leaves
+    cdef const Leaf* leaves = self.system.neighbours.by_size
     cdef const int32_t* forest_rows = self.system.neighbours.forest_rows
     cdef const int32_t* members
     cdef const double* grams
@@ -46,16 +42,10 @@ cdef void score_leaves(LittleBags self, const double* theta, const double* zeta)
     for i in range(2 * stride):
         to_residual[i] = -theta[i]
     to_residual[self.system.ridge.outcome_at] = 1
-    # In batches, so that the second projection finds the rows in the cache.
-    while start < self.system.neighbours.count:
-        count = min(self.system.neighbours.count - start, <Py_ssize_t>BATCH)
-        self.system.ridge.rows.rows, self.system.ridge.rows.count = rows + start, count
-        self.system.ridge.project(to_residual, False, residual)
-        self.system.ridge.project(zeta, True, leverage)
-        for i in range(count):
-            total = residual[i] * leverage[i]
-            gamma[rows[start + i]] = total if weight == NULL else total * weight[rows[start + i]]
-        start += count
+    self.system.ridge.score(to_residual, zeta, gamma)
+    if weight != NULL:
+        for i in range(self.system.neighbours.count):
+            gamma[rows[i]] *= weight[rows[i]]
     if self.system.n_large_used:
         memcpy(to_residual + 2 * stride, zeta, 2 * stride * sizeof(double))
         fill_contrast(self.system.ridge, self.raw_coefficients, self.contrast)
@@ -71,7 +61,7 @@ cdef void score_leaves(LittleBags self, const double* theta, const double* zeta)
             for k in range(leaf.size):
                 total += gamma[members[k]]
         # The weights sum over trees where the paper's average, so zeta is that much smaller.
-        self.psi[i] = total * self.system.neighbours.n_leaves / leaf.size
+        self.psi[leaf.tree] = total * self.system.neighbours.n_leaves / leaf.size
     for i in range(self.system.neighbours.count):
         gamma[rows[i]] = 0
 
@@ -107,7 +97,7 @@ cdef double between_bags(
             i += 1
             continue
         bag = 0
-        for k in range(i, i + group):
+        for k in range(leaves[i].tree, leaves[i].tree + group):
             bag += psi[k]
             squares += psi[k] * psi[k]
         total += bag

@@ -18,7 +18,7 @@ class SortedColumns:
     slot: Ints
     n_values: Ints
     has_missing: Mask
-    order: Ints
+    positions: Ints
     ranks: Ints
     codes: Array
     values: Floats
@@ -29,7 +29,7 @@ def sort_columns(x: Floats) -> SortedColumns:
     """Rank every column of a C-contiguous matrix, which may hold NaN."""
     n_rows, n_columns = x.shape
     slot = np.empty(n_columns, np.int32)
-    orders: list[Array] = []
+    positions: list[Array] = []
     ranks: list[Array] = []
     codes: list[Array] = []
     values = []
@@ -41,11 +41,9 @@ def sort_columns(x: Floats) -> SortedColumns:
             slot[j] = ~len(codes)
             codes.append(np.searchsorted(distinct, column).astype(np.uint8))
             continue
-        slot[j] = len(orders)
-        order = np.argsort(column, kind="stable").astype(np.int32)
-        rank = np.empty(n_rows, np.int32)
-        rank[order] = np.searchsorted(distinct, column[order])
-        orders.append(order)
+        slot[j] = len(positions)
+        position, rank = _rank_column(column, len(distinct))
+        positions.append(position)
         ranks.append(rank)
     n_values = np.array([len(distinct) for distinct in values], np.int32)
     return SortedColumns(
@@ -53,9 +51,22 @@ def sort_columns(x: Floats) -> SortedColumns:
         slot=slot,
         n_values=n_values,
         has_missing=np.asarray(np.isnan(x).any(axis=0)),
-        order=np.array(orders, np.int32).reshape(-1, n_rows),
+        positions=np.array(positions, np.int32).reshape(-1, n_rows),
         ranks=np.array(ranks, np.int32).reshape(-1, n_rows),
         codes=np.ascontiguousarray(np.array(codes, np.uint8).reshape(-1, n_rows).T),
         values=np.concatenate(values),
         value_starts=np.cumsum(n_values, dtype=np.int64) - n_values,
     )
+
+
+def _rank_column(column: Floats, n_values: int) -> tuple[Ints, Ints]:
+    """Return each row's position in a stable sort, and its rank among the distinct values."""
+    can_tie = n_values < len(column)
+    order = np.argsort(column, kind="stable" if can_tie else None)
+    position = np.empty(len(column), np.int32)
+    position[order] = np.arange(len(column))
+    if not can_tie:
+        return position, position
+    ordered = column[order]
+    steps = np.concatenate([[0], np.cumsum(ordered[1:] != ordered[:-1])])
+    return position, np.minimum(steps, n_values).astype(np.int32)[position]

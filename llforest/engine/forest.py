@@ -10,7 +10,7 @@ from llforest.core.routing import NODE
 
 @dataclass(frozen=True, eq=False)
 class Forest:
-    """Trees end to end; ``core/routing.pxd`` describes a node.
+    """Trees end to end; ``core/simd.h`` describes a node.
 
     Tree t owns ``nodes[node_starts[t]:node_starts[t + 1]]``, and likewise the training rows
     in its leaves. Bit c of ``drawn[t]`` says that it drew cluster c.

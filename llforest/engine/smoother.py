@@ -19,9 +19,9 @@ from llforest.engine.runner import Runner
 from llforest.engine.sample import Sample
 from llforest.engine.terms import Terms
 
-# Bounds a block's table of leaves, at 8 bytes for each query and tree.
-_LEAVES_PER_BLOCK = 2_000_000
-_MIN_BLOCK, _MAX_BLOCK = 32, 4096
+# Bounds a block's table of leaves, at 4 bytes for each query and tree.
+_LEAVES_PER_BLOCK = 4_000_000
+_MIN_BLOCK, _MAX_BLOCK = 32, 8192
 _BLOCKS_PER_WORKER = 4
 _SMALL_JOB = 400_000
 _LEAVES_PER_CHUNK = 4096

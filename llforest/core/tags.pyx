@@ -1,0 +1,89 @@
+"""Rounded responses that travel in the sorted lists."""
+
+from libc.math cimport fabs, sqrt
+
+from .node_order cimport node_ids
+
+cdef enum:
+    # Smaller nodes often tie between columns, which only an exact scan can settle.
+    SMALLEST_NODE = 17
+    # Tags are renewed once a node's standard deviation is this small a share of their range.
+    COARSEST = 64
+
+# Cover the kernel's approximate root, and its few roundings to single precision.
+cdef double ROOT_ERROR = 1 + 5e-4
+cdef double FLOAT_ERROR = 4e-7
+
+
+cdef class Tags(Workspace):
+    def __init__(self, NodeOrder order, Relabeller labels, double penalty):
+        cdef int id_bits = int(order.n_ids).bit_length()
+        self.order, self.labels = order, labels
+        self.in_use = (
+            order.kernels.scan_tags != NULL
+            and labels.only_recentres
+            and labels.weight == NULL
+            and penalty == 0
+            and order.n_sorted > 0
+            and id_bits <= 22
+        )
+        if not self.in_use:
+            return
+        order.id_mask = (1 << id_bits) - 1
+        # With this range, the sum of a node's tags fits in 32 bits.
+        self.largest_tag = (1 << (31 - id_bits)) - 2
+        self.largest_node = <Py_ssize_t>min((self.largest_tag / 16) ** 2, order.capacity)
+        self.scan.id_bits = id_bits
+        self.scan.scratch = <float*>self.take(2 * order.capacity, sizeof(float))
+        self.entries = self.ints(order.capacity)
+
+    cdef void refresh(self, Span* node) noexcept nogil:
+        cdef double least_spread = node.tag_unit * self.largest_tag / COARSEST
+        if self.in_use and node.count >= SMALLEST_NODE and (
+            self.order.is_stale
+            or self.labels.refitted
+            or self.labels.sum_of_squares < node.count * least_spread * least_spread
+        ):
+            retag(self, node)
+        elif self.order.is_stale:
+            self.order.rewrite(node[0], node_ids(self.order, node[0]))
+
+    cdef bint bound(
+        self,
+        Span node,
+        Py_ssize_t min_child,
+        const int32_t** lists,
+        Py_ssize_t n_lists,
+        double* bounds,
+    ) noexcept nogil:
+        cdef Py_ssize_t i
+        cdef double slack, root
+        if not (self.in_use and SMALLEST_NODE <= node.count <= self.largest_node):
+            return False
+        self.scan.count, self.scan.first = node.count, min_child
+        self.order.kernels.scan_tags(&self.scan, lists, n_lists, bounds)
+        # A gain's root is sqrt(k (n - k) / n) times the difference of the children's means,
+        # which rounding moves by at most one step. Single precision errs by a share of the sums.
+        slack = sqrt(node.count) / 2
+        slack += FLOAT_ERROR * node.count * self.largest_tag * sqrt(2.0 / min_child)
+        for i in range(n_lists):
+            root = (bounds[i] * ROOT_ERROR + slack) * node.tag_unit
+            bounds[i] = root * root
+        return True
+
+
+cdef void retag(Tags self, Span* node) noexcept nogil:
+    cdef const int32_t* ids = node_ids(self.order, node[0])
+    cdef const double* response = self.labels.response
+    cdef int32_t tag, step = self.order.id_mask + 1
+    cdef double scale, largest = 0
+    cdef Py_ssize_t i
+    for i in range(node.count):
+        largest = max(largest, fabs(response[ids[i]]))
+    scale = self.largest_tag / largest
+    for i in range(node.count):
+        # Casts round towards zero, so the value is made positive first.
+        tag = <int32_t>(response[ids[i]] * scale + self.largest_tag + 0.5)
+        self.entries[i] = (tag - <int32_t>self.largest_tag) * step + ids[i]
+    node.tag_unit = 1 / scale
+    self.order.rewrite(node[0], self.entries)
