@@ -13,6 +13,7 @@ cdef class GainBounds(Workspace):
     cdef Relabeller labels
     cdef Tags tags
     cdef ScanNode scan
+    cdef bint one_lane_each  # every column is sorted and complete
     cdef double* reciprocal
     cdef double* balance
     cdef const int32_t** lanes
@@ -25,6 +26,7 @@ cdef class GainBounds(Workspace):
     cdef double* histograms
 
     # Each child must get at least `min_child` rows. Also prepares `scan` for the node.
+    # `bounds` has room for LLF_MAX_LANES more.
     cdef void compute(
         self,
         Span node,

@@ -19,6 +19,7 @@ cdef class GainBounds(Workspace):
                 n_bins += order.n_values[i] + 1
             else:
                 n_gappy += order.has_missing[i]
+        self.one_lane_each = order.n_counted == 0 and n_gappy == 0
         self.reciprocal = self.doubles(order.capacity)
         for i in range(1, order.capacity):
             self.reciprocal[i] = 1.0 / i
@@ -45,16 +46,36 @@ cdef class GainBounds(Workspace):
         Py_ssize_t min_child,
         double* bounds,
     ) noexcept nogil:
-        cdef Py_ssize_t i
+        cdef const int32_t* lists = sorted_ids(self.order, node, 0)
+        cdef const int32_t** lanes = self.lanes
+        cdef Py_ssize_t i, capacity = self.order.capacity
         self.scan.first, self.scan.last = min_child, node.count - min_child
         self.scan.total_weight = self.labels.total_weight
-        for i in range(min_child, node.count - min_child + 1):
-            self.balance[i] = self.reciprocal[i] + self.reciprocal[node.count - i]
+        if self.one_lane_each:
+            for i in range(n_columns):
+                lanes[i] = lists + columns[i] * capacity
+            scan_lanes(self, node, n_columns, bounds)
+            return
         memset(bounds, 0, n_columns * sizeof(double))
         if self.order.n_sorted:
             scan_sorted(self, node, columns, n_columns, bounds)
         if self.order.n_counted:
             scan_counted(self, node, columns, n_columns, bounds)
+
+
+cdef inline void fill_balance(GainBounds self, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(self.scan.first, self.scan.last + 1):
+        self.balance[i] = self.reciprocal[i] + self.reciprocal[count - i]
+
+
+cdef void scan_lanes(GainBounds self, Span node, Py_ssize_t n_lanes, double* bounds) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(LLF_MAX_LANES):
+        self.lanes[n_lanes + i] = sorted_ids(self.order, node, 0)
+    if not self.tags.bound(node, self.scan.first, self.lanes, n_lanes, bounds):
+        fill_balance(self, node.count)
+        self.order.kernels.scan(&self.scan, self.lanes, n_lanes, bounds)
 
 
 cdef void scan_sorted(
@@ -86,10 +107,7 @@ cdef void scan_sorted(
             lanes[n_lanes], owner[n_lanes] = rotated, <int32_t>i
             n_lanes += 1
             rotated += node.count
-    for i in range(LLF_MAX_LANES):
-        lanes[n_lanes + i] = lists
-    if not self.tags.bound(node, self.scan.first, lanes, n_lanes, found):
-        self.order.kernels.scan(&self.scan, lanes, n_lanes, found)
+    scan_lanes(self, node, n_lanes, found)
     for i in range(n_lanes):
         bounds[owner[i]] = max(bounds[owner[i]], found[i])
 
@@ -110,6 +128,7 @@ cdef void scan_counted(
         return
     memset(self.histograms, 0, (bins - self.histograms) * sizeof(double))
     fill_histograms(self, node, n_counted)
+    fill_balance(self, node.count)
     for j in range(n_counted):
         i, bins = self.counted_owner[j], self.counted_bins[j]
         n_values = self.order.n_values[columns[i]]

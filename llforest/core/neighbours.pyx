@@ -80,12 +80,12 @@ cdef class Neighbours(Workspace):
         # Unless entries are few beside rows, a sweep finds the neighbours sooner than tracking.
         if ROWS_PER_ENTRY * n_entries > self.n_rows:
             add_shares(self, large_size, False)
-            self.count = self.kernels.harvest(self.dense, self.n_rows, self.rows, self.weights)
+            self.count = self.kernels.positive(self.dense, self.n_rows, self.rows)
         else:
             add_shares(self, large_size, True)
-            for i in range(self.count):
-                self.weights[i] = self.dense[self.rows[i]]
-                self.dense[self.rows[i]] = 0
+        for i in range(self.count):
+            self.weights[i] = self.dense[self.rows[i]]
+            self.dense[self.rows[i]] = 0
         if self.sample_weight != NULL:
             for i in range(self.count):
                 self.weights[i] *= self.sample_weight[self.rows[i]]

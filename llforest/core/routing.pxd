@@ -10,6 +10,7 @@ cdef class Router(Workspace):
     cdef const double* x
     cdef Py_ssize_t n_columns
     cdef const Node* nodes
+    cdef Py_ssize_t first_steps
     # The tree as links, if `is_linked`.
     cdef bint is_linked
     cdef Py_ssize_t most_nodes

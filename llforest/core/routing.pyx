@@ -7,11 +7,10 @@ import numpy as np
 # Rows take a few steps abreast, without branches, so that their waits for memory overlap. Then
 # those at a leaf drop out.
 cdef enum:
-    ABREAST = 5
-    FIRST_STEPS = 10
-    LATER_STEPS = 5
-    BATCH = 40 * ABREAST
-    AHEAD = 3 * ABREAST
+    ABREAST = 8
+    LATER_STEPS = 4
+    BATCH = 20 * ABREAST
+    AHEAD = 2 * ABREAST
     FETCHED_COLUMNS = 40
 
 NODE = np.dtype([("threshold", "f8"), ("feature", "i4"), ("child", "i4")])
@@ -29,6 +28,10 @@ cdef class Router(Workspace):
 
     cdef void enter(self, const Node* nodes, Py_ssize_t n_nodes) noexcept nogil:
         self.nodes, self.is_linked = nodes, n_nodes <= self.most_nodes
+        # About the depth of a typical row.
+        self.first_steps = 1
+        while n_nodes >> (self.first_steps - 1):
+            self.first_steps += 1
         if self.is_linked:
             self.kernels.link(nodes, <int32_t>n_nodes, &self.links)
 
@@ -51,7 +54,7 @@ cdef void route_batch(
     cdef Walker[BATCH + ABREAST] walkers
     cdef Walker walker
     cdef const Node* nodes = router.nodes
-    cdef Py_ssize_t i, still, steps = FIRST_STEPS, count = min(remaining, <Py_ssize_t>BATCH)
+    cdef Py_ssize_t i, still, steps = router.first_steps, count = min(remaining, <Py_ssize_t>BATCH)
     for i in range(count):
         walkers[i] = Walker(router.x + rows[i] * router.n_columns, 0, <int32_t>i)
     while count:
@@ -59,7 +62,7 @@ cdef void route_batch(
             walkers[count + i] = walkers[0]
         i = 0
         while i < count:
-            if steps == FIRST_STEPS and i + AHEAD + ABREAST <= remaining:
+            if i + AHEAD + ABREAST <= remaining:
                 fetch_rows(router, rows + i + AHEAD)
             if router.is_linked:
                 follow_links(router.links, walkers + i, steps)
@@ -71,7 +74,7 @@ cdef void route_batch(
             walker = walkers[i]
             leaves[walker.place], walkers[still] = walker.node, walker
             still += nodes[walker.node].feature >= 0
-        count, steps = still, LATER_STEPS
+        count, steps, remaining = still, LATER_STEPS, 0
 
 
 cdef inline void fetch_rows(Router router, const int32_t* rows) noexcept nogil:

@@ -13,7 +13,9 @@ cdef class Sampler(Workspace):
     cdef const double* weight
     cdef int32_t* clusters
     cdef int32_t* members
-    cdef uint8_t* role
+    # Sets of rows, a bit for each, empty between trees.
+    cdef uint64_t* splits
+    cdef uint64_t* fills
     # The latest tree's rows, ascending. Rows of zero weight are in neither list.
     cdef int32_t* split_rows
     cdef int32_t* fill_rows

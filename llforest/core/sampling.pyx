@@ -1,14 +1,11 @@
 """Subsampling by cluster, with honesty."""
 
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy
 
 from .rng cimport shuffle_front
+from .simd cimport lowest_bit
 
 import numpy as np
-
-cdef enum:
-    SPLITS = 1
-    FILLS = 2
 
 
 cdef class Sampler(Workspace):
@@ -25,7 +22,8 @@ cdef class Sampler(Workspace):
         self.weight = <const double*>self.borrow(weight, np.float64)
         self.clusters = self.ints(self.n_clusters)
         self.members = self.ints(self.n_rows)
-        self.role = <uint8_t*>self.take(self.n_rows, 1)
+        self.splits = <uint64_t*>self.take(self.n_rows // 64 + 1, sizeof(uint64_t))
+        self.fills = <uint64_t*>self.take(self.n_rows // 64 + 1, sizeof(uint64_t))
         self.split_rows = self.ints(plan.max_split_rows + 1)
         self.fill_rows = self.ints(plan.max_fill_rows + 1)
 
@@ -37,20 +35,16 @@ cdef class Sampler(Workspace):
             shuffle_front(state, self.clusters, self.n_clusters, self.bag_clusters)
 
     cdef void draw_tree(self, uint64_t* state, uint8_t* drawn) noexcept nogil:
-        cdef Py_ssize_t i, k, cluster, size, n_split = 0, n_fill = 0
+        cdef Py_ssize_t i, k, cluster, size
         cdef const int32_t* rows
-        cdef uint8_t role
-        cdef uint8_t* roles = self.role
+        cdef uint64_t* chosen
         shuffle_front(state, self.clusters, self.bag_clusters, self.tree_clusters)
-        memset(roles, 0, self.n_rows)
         for i in range(self.tree_clusters):
             cluster = self.clusters[i]
             drawn[cluster >> 3] |= 1 << (cluster & 7)
-            role = SPLITS if i < self.split_clusters else FILLS
-            if not self.honest:
-                role = SPLITS | FILLS
+            chosen = self.fills if self.honest and i >= self.split_clusters else self.splits
             if self.n_clusters == self.n_rows:
-                roles[self.cluster_rows[cluster]] = role
+                add_row(chosen, self.cluster_rows[cluster])
                 continue
             rows = self.cluster_rows + self.cluster_starts[cluster]
             size = self.cluster_starts[cluster + 1] - self.cluster_starts[cluster]
@@ -59,11 +53,27 @@ cdef class Sampler(Workspace):
                 shuffle_front(state, self.members, size, self.rows_per_cluster)
                 rows, size = self.members, self.rows_per_cluster
             for k in range(size):
-                roles[rows[k]] = role
-        for i in range(self.n_rows):
-            role = roles[i] if self.weight == NULL or self.weight[i] > 0 else 0
-            self.split_rows[n_split] = <int32_t>i
-            self.fill_rows[n_fill] = <int32_t>i
-            n_split += role & SPLITS
-            n_fill += role >> 1
-        self.n_split, self.n_fill = n_split, n_fill
+                add_row(chosen, rows[k])
+        if not self.honest:
+            memcpy(self.fills, self.splits, (self.n_rows // 64 + 1) * sizeof(uint64_t))
+        self.n_split = drain(self, self.splits, self.split_rows)
+        self.n_fill = drain(self, self.fills, self.fill_rows)
+
+
+cdef inline void add_row(uint64_t* chosen, int32_t row) noexcept nogil:
+    chosen[row >> 6] |= <uint64_t>1 << (row & 63)
+
+
+cdef Py_ssize_t drain(Sampler sampler, uint64_t* chosen, int32_t* rows) noexcept nogil:
+    # Empties a set of rows into an ascending list, without those of no weight.
+    cdef const double* weight = sampler.weight
+    cdef Py_ssize_t word, row, count = 0
+    cdef uint64_t bits
+    for word in range(sampler.n_rows // 64 + 1):
+        bits, chosen[word] = chosen[word], 0
+        while bits:
+            row = 64 * word + lowest_bit(bits)
+            rows[count] = <int32_t>row
+            count += weight == NULL or weight[row] > 0
+            bits &= bits - 1
+    return count

@@ -18,6 +18,17 @@
 #else
 #define llf_prefetch(address) ((void)0)
 #endif
+#if defined(__GNUC__)
+#define llf_lowest_bit(bits) __builtin_ctzll(bits)
+#else
+static inline int llf_lowest_bit(uint64_t bits)
+{
+    int position = 0;
+    while (!(bits >> position & 1))
+        position++;
+    return position;
+}
+#endif
 #define llf_is_set(flag) (*(const volatile uint8_t *)(flag))
 
 /* index + (row[column] > threshold), where neither is NaN. Compilers spend twice the
@@ -84,6 +95,7 @@ typedef struct {
 /* What a scan of tags needs of a node. Cuts leave first..count - first rows on the left. */
 typedef struct {
     float *scratch; /* 2 * (count + LLF_SLACK) */
+    double scale, slack;
     ptrdiff_t count, first;
     int id_bits;
 } TagNode;
@@ -112,9 +124,10 @@ typedef struct {
     void (*scan)(const ScanNode *, const int32_t *const *, ptrdiff_t, double *);
     /* NULL where vectors are too short to gain from it. */
     void (*scan_tags)(const TagNode *, const int32_t *const *, ptrdiff_t, double *);
+    ptrdiff_t (*leader)(const double *, ptrdiff_t, ptrdiff_t, double, double *);
     void (*partition)(const Partition *);
     void (*collect)(int32_t *, ptrdiff_t, int32_t *);
-    ptrdiff_t (*harvest)(double *, ptrdiff_t, int32_t *, double *);
+    ptrdiff_t (*positive)(const double *, ptrdiff_t, int32_t *);
 } Kernels;
 
 #endif

@@ -1,5 +1,5 @@
 # The vector kernels. Their contracts are beside their code, in the simd*.h files.
-from libc.stdint cimport int32_t, uint8_t, uint32_t
+from libc.stdint cimport int32_t, uint8_t, uint32_t, uint64_t
 
 
 cdef extern from "simd.h" nogil:
@@ -17,6 +17,7 @@ cdef extern from "simd.h" nogil:
         LLF_WHOLE
 
     void prefetch "llf_prefetch"(const void* address)
+    int lowest_bit "llf_lowest_bit"(uint64_t bits)
     bint is_set "llf_is_set"(const uint8_t* flag)
     Py_ssize_t add_if_above "llf_add_if_above"(Py_ssize_t, const double*, Py_ssize_t, double)
 
@@ -59,6 +60,8 @@ cdef extern from "simd.h" nogil:
 
     ctypedef struct TagNode:
         float* scratch
+        double scale
+        double slack
         Py_ssize_t count
         Py_ssize_t first
         int id_bits
@@ -89,9 +92,10 @@ cdef extern from "simd.h" nogil:
         void (*link)(const Node*, int32_t, const Links*) noexcept nogil
         void (*scan)(const ScanNode*, const int32_t**, Py_ssize_t, double*) noexcept nogil
         void (*scan_tags)(const TagNode*, const int32_t**, Py_ssize_t, double*) noexcept nogil
+        Py_ssize_t (*leader)(const double*, Py_ssize_t, Py_ssize_t, double, double*) noexcept nogil
         void (*partition)(const Partition*) noexcept nogil
         void (*collect)(int32_t*, Py_ssize_t, int32_t*) noexcept nogil
-        Py_ssize_t (*harvest)(double*, Py_ssize_t, int32_t*, double*) noexcept nogil
+        Py_ssize_t (*positive)(const double*, Py_ssize_t, int32_t*) noexcept nogil
 
 
 cdef const Kernels* active_kernels() noexcept nogil

@@ -26,7 +26,7 @@
         else { LOOP(stride); } \
     } while (0)
 
-#include "simd_partition.h"
+#include "simd_lists.h"
 
 #define TARGET
 #define NAME(name) name##_portable
@@ -55,8 +55,8 @@ static inline vec max_portable(vec a, vec b) { return a > b ? a : b; }
 #include "simd_scan.h"
 static const Kernels kernels_portable = {
     gram_portable, project_portable, multiply_portable, combine_portable, eliminate_portable,
-    link_portable,
-    scan_portable, NULL, partition_portable, collect_portable, harvest_portable};
+    link_portable, scan_portable, NULL, leader_portable,
+    partition_portable, collect_portable, positive_portable};
 #undef TARGET
 #undef NAME
 #undef vec
@@ -66,11 +66,20 @@ static const Kernels kernels_portable = {
 #undef MAX
 
 #if defined(__GNUC__) && defined(__x86_64__)
-#define TARGET __attribute__((target("avx2,fma")))
+#include <immintrin.h>
+/* A vector holds WIDTH doubles, or SPAN ints or floats. */
+#define SPAN (2 * WIDTH)
+#define ints NAME(ints)
+#define floats NAME(floats)
+
+#define TARGET __attribute__((target("avx2,fma,popcnt")))
 #define NAME(name) name##_avx2
 #define vec vec_avx2
 #define WIDTH 4
 typedef double vec VECTOR_OF(4);
+typedef int32_t ints VECTOR_OF_WORDS(8);
+typedef float floats VECTOR_OF_WORDS(8);
+#define POSITIONS ((ints){0, 1, 2, 3, 4, 5, 6, 7})
 #define SUM(v) (((v)[0] + (v)[2]) + ((v)[1] + (v)[3]))
 #define LANES(of) ((vec){of(0), of(1), of(2), of(3)})
 #define MAX _mm256_max_pd
@@ -78,10 +87,12 @@ typedef double vec VECTOR_OF(4);
 #include "simd_links.h"
 #include "simd_scan.h"
 #include "simd_tags.h"
+#include "simd_partition.h"
 static const Kernels kernels_avx2 = {
     gram_avx2, project_avx2, multiply_avx2, combine_avx2, eliminate_avx2,
-    link_avx2,
-    scan_avx2, scan_tags_avx2, partition_portable, collect_portable, harvest_portable};
+    link_avx2, scan_avx2, scan_tags_avx2, leader_avx2,
+    partition_avx2, collect_avx2, positive_avx2};
+#undef POSITIONS
 #undef TARGET
 #undef NAME
 #undef vec
@@ -91,12 +102,15 @@ static const Kernels kernels_avx2 = {
 #undef LANES
 #undef MAX
 
-#define TARGET __attribute__((target("avx512f,fma")))
+#define TARGET __attribute__((target("avx512f,fma,popcnt")))
 #define NAME(name) name##_avx512
 #define vec vec_avx512
 #define WIDTH 8
 #define TILE 8
 typedef double vec VECTOR_OF(8);
+typedef int32_t ints VECTOR_OF_WORDS(16);
+typedef float floats VECTOR_OF_WORDS(16);
+#define POSITIONS ((ints){0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15})
 #define SUM _mm512_reduce_add_pd
 #undef PRODUCT_OF_SUMS
 #define PRODUCT_OF_SUMS product_of_sums_avx512
@@ -110,11 +124,16 @@ TARGET static ALWAYS_INLINE double product_of_sums_avx512(__m512d a, __m512d b)
 #include "simd_algebra.h"
 #include "simd_links.h"
 #include "simd_tags.h"
-/* The scan is bound by its loads, so eight lanes would only add idle ones. */
+#include "simd_partition.h"
+/* The exact scan is bound by its loads, so eight lanes would only add idle ones. */
 static const Kernels kernels_avx512 = {
     gram_avx512, project_avx512, multiply_avx512, combine_avx512, eliminate_avx512,
-    link_avx512,
-    scan_avx2, scan_tags_avx512, partition_avx512, collect_avx512, harvest_avx512};
+    link_avx512, scan_avx2, scan_tags_avx512, leader_avx2,
+    partition_avx512, collect_avx512, positive_avx512};
+#undef POSITIONS
+#undef SPAN
+#undef ints
+#undef floats
 #undef TARGET
 #undef NAME
 #undef vec

@@ -1,218 +1,186 @@
-/* Kernels that filter sorted lists and keep their order. */
-#include <string.h>
+/* The kernels of simd_lists.h over vectors of SPAN entries. Included for AVX2 and for AVX-512.
+   A `choice` has a bit for each entry of a vector. */
 
-static void flip_bytes(const Partition *job)
+#define EVERY ((1u << SPAN) - 1)
+#define FIRST(count) ((1u << (count)) - 1)
+#define AT(address) (*(ints *)(address))
+
+#if SPAN == 16
+#define choice __mmask16
+#define PACKED(chosen, v) ((ints)_mm512_maskz_compress_epi32(chosen, (__m512i)(v)))
+#define STORE_FIRST(count, address, v) _mm512_mask_storeu_epi32(address, FIRST(count), (__m512i)(v))
+#define DIFFERENT(a, b) _mm512_cmpneq_epi32_mask((__m512i)(a), (__m512i)(b))
+#define POSITIVE(cells) _mm512_cmp_pd_mask(_mm512_loadu_pd(cells), (__m512d){0}, _CMP_GT_OQ)
+#define HELD_IDS LLF_MANY_IDS
+#define LOOK_UP(k) _mm512_permutex2var_epi32((__m512i)held[k], (__m512i)at, (__m512i)held[k + 1])
+#define BY_BIT(bit, a, b) _mm512_mask_blend_epi32( \
+    _mm512_test_epi32_mask((__m512i)entry, _mm512_set1_epi32(1 << (bit))), a, b)
+#define GATHER(marks, at) _mm512_i32gather_epi32((__m512i)(at), marks, 4)
+#define BIT_IS_CLEAR(word, entry) _mm512_testn_epi32_mask( \
+    _mm512_rorv_epi32(word, (__m512i)(entry)), _mm512_set1_epi32(1))
+#define FROM_FEW LOOK_UP(0)
+#define FROM_HELD BY_BIT(11, BY_BIT(10, LOOK_UP(0), LOOK_UP(2)), BY_BIT(10, LOOK_UP(4), LOOK_UP(6)))
+#else
+#define choice unsigned
+/* Byte k of packings[chosen] is the position of its k-th set bit. */
+static uint64_t packings[256];
+__attribute__((constructor)) static void fill_packings(void)
 {
-    for (ptrdiff_t i = 0; i < job->n_smaller; i++)
-        ((uint8_t *)job->marks)[job->smaller[i]] ^= 1;
+    for (int chosen = 0; chosen < 256; chosen++)
+        for (int position = 7; position >= 0; position--)
+            if (chosen >> position & 1)
+                packings[chosen] = packings[chosen] << 8 | position;
+}
+#define PACKED(chosen, v) ((ints)_mm256_permutevar8x32_epi32( \
+    (__m256i)(v), _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(packings[chosen]))))
+#define STORE_FIRST(count, address, v) (AT(address) = (ints)_mm256_blendv_ps( \
+    (__m256)AT(address), (__m256)(v), (__m256)(POSITIONS < (int32_t)(count))))
+#define DIFFERENT(a, b) _mm256_movemask_ps((__m256)((a) != (b)))
+#define POSITIVE(cells) _mm256_movemask_pd((__m256d)(_mm256_loadu_pd(cells) > 0))
+#define HELD_IDS LLF_FEW_IDS
+#define LOOK_UP(k) _mm256_permutevar8x32_epi32((__m256i)held[k], (__m256i)at)
+#define BY_BIT(bit, a, b) (__m256i)_mm256_blendv_ps( \
+    (__m256)(a), (__m256)(b), (__m256)_mm256_slli_epi32((__m256i)entry, 31 - (bit)))
+#define GATHER(marks, at) _mm256_i32gather_epi32((const int *)(marks), (__m256i)(at), 4)
+#define BIT_IS_CLEAR(word, entry) \
+    (EVERY ^ _mm256_movemask_ps((__m256)_mm256_sllv_epi32(word, (__m256i)(~(entry) & 31))))
+#define FROM_FEW BY_BIT(9, BY_BIT(8, LOOK_UP(0), LOOK_UP(1)), BY_BIT(8, LOOK_UP(2), LOOK_UP(3)))
+#define FROM_HELD FROM_FEW
+#endif
+
+/* The entries whose ids are unmarked. With `n_held` zero, the marks are read from memory. Otherwise
+   registers hold that many, indexed by an id's low bits, which tell apart the ids of one range. */
+TARGET static ALWAYS_INLINE choice NAME(unmarked)(
+    ints entry, const int n_held, const ints *held, const uint32_t *marks, int32_t id_mask)
+{
+    const ints at = entry >> 5;
+    return BIT_IS_CLEAR(
+        n_held == LLF_FEW_IDS ? FROM_FEW : n_held ? FROM_HELD : GATHER(marks, (entry & id_mask) >> 5),
+        entry);
 }
 
-static void partition_portable(const Partition *job)
-{
-    const ptrdiff_t count = job->count;
-    const uint8_t *is_smaller = (const uint8_t *)job->marks;
-    const int32_t id_mask = job->id_mask;
-    int32_t *spill = job->spill;
-    flip_bytes(job);
-    for (ptrdiff_t list = 0; list < job->n_lists; list++) {
-        int32_t *ids = job->lists + list * job->pitch;
-        ptrdiff_t moved = 0;
-        /* Each id is written to both sides, and later overwritten on the wrong one. */
-        for (ptrdiff_t i = 0; i < count; i++) {
-            const int32_t id = ids[i];
-            ids[i - moved] = spill[moved] = id;
-            moved += is_smaller[id & id_mask];
-        }
-        if (job->keep_smaller)
-            memcpy(ids + count - moved, spill, moved * sizeof(int32_t));
-    }
-    flip_bytes(job);
-}
-
-/* Moves the entries of `places` that are not vacant to `out`. */
-static void collect_portable(int32_t *places, ptrdiff_t count, int32_t *out)
-{
-    for (ptrdiff_t i = 0; i < count; i++) {
-        const int32_t entry = places[i];
-        *out = entry;
-        out += entry != LLF_VACANT;
-    }
-    memset(places, LLF_VACANT, count * sizeof(int32_t));
-}
-
-/* Moves the positive cells of `dense` to `rows` and `values`, and returns their number. */
-static ptrdiff_t harvest_from(
-    ptrdiff_t first, double *dense, ptrdiff_t count, int32_t *rows, double *values)
-{
-    ptrdiff_t found = 0;
-    for (ptrdiff_t row = first; row < count; row++) {
-        rows[found] = (int32_t)row;
-        found += dense[row] > 0;
-    }
-    for (ptrdiff_t i = 0; i < found; i++) {
-        values[i] = dense[rows[i]];
-        dense[rows[i]] = 0;
-    }
-    return found;
-}
-
-static ptrdiff_t harvest_portable(double *dense, ptrdiff_t count, int32_t *rows, double *values)
-{
-    return harvest_from(0, dense, count, rows, values);
-}
-
-#if defined(__GNUC__) && defined(__x86_64__)
-#include <immintrin.h>
-#define AVX512 __attribute__((target("avx512f,popcnt,bmi2")))
-
-enum { FROM_TWO_REGISTERS, FROM_EIGHT_REGISTERS, BY_GATHERING };
-
-/* Registers are indexed by an id's low bits alone, which tell apart the ids of one range. */
-AVX512 static ALWAYS_INLINE __mmask16 in_larger(
-    __m512i id, __mmask16 live, const int method, __m512i id_mask, const uint32_t *marks,
-    const __m512i *held)
-{
-    const __m512i at = _mm512_srli_epi32(id, 5);
-    __m512i word;
-    if (method == BY_GATHERING) {
-        word = _mm512_i32gather_epi32(_mm512_srli_epi32(id & id_mask, 5), marks, 4);
-    } else if (method == FROM_TWO_REGISTERS) {
-        word = _mm512_permutex2var_epi32(held[0], at, held[1]);
-    } else {
-        const __mmask16 odd = _mm512_test_epi32_mask(id, _mm512_set1_epi32(1024));
-        word = _mm512_mask_blend_epi32(
-            _mm512_test_epi32_mask(id, _mm512_set1_epi32(2048)),
-            _mm512_mask_blend_epi32(
-                odd, _mm512_permutex2var_epi32(held[0], at, held[1]),
-                _mm512_permutex2var_epi32(held[2], at, held[3])),
-            _mm512_mask_blend_epi32(
-                odd, _mm512_permutex2var_epi32(held[4], at, held[5]),
-                _mm512_permutex2var_epi32(held[6], at, held[7])));
-    }
-    return _mm512_mask_testn_epi32_mask(live, _mm512_rorv_epi32(word, id), _mm512_set1_epi32(1));
-}
-
-AVX512 static ALWAYS_INLINE void partition_lists(
-    const Partition *job, const int method, const int keep_smaller)
+TARGET static ALWAYS_INLINE void NAME(partition_lists)(
+    const Partition *job, const int n_held, const int keep_smaller)
 {
     const ptrdiff_t n_smaller = job->n_smaller, n_lists = job->n_lists, pitch = job->pitch;
-    const ptrdiff_t whole = (job->count - 1) / 16 * 16;
-    const __mmask16 tail = (1u << (job->count - whole)) - 1;
-    const __m512i id_mask = _mm512_set1_epi32(job->id_mask);
+    const ptrdiff_t whole = (job->count - 1) / SPAN * SPAN, tail = job->count - whole;
+    const ptrdiff_t n_larger = job->count - n_smaller, whole_smaller = (n_smaller - 1) / SPAN * SPAN;
+    const int32_t id_mask = job->id_mask;
     const uint32_t *marks = job->marks;
-    __m512i held[8];
-    UNROLL for (int k = 0; k < 8; k++)
-        held[k] = _mm512_loadu_si512(marks + 16 * k);
-    int32_t *ids = job->lists, *spill = job->spill;
-    for (ptrdiff_t list = 0; list < n_lists; list++, ids += pitch) {
-        int32_t *kept = ids, *moved = spill;
-        __builtin_prefetch(ids + 2 * pitch);
-        for (ptrdiff_t i = 0; i < whole; i += 16) {
-            const __m512i id = _mm512_loadu_si512(ids + i);
-            const __mmask16 stays = in_larger(id, 0xFFFF, method, id_mask, marks, held);
+    ints held[8];
+    UNROLL for (int k = 0; k < n_held / 32 / SPAN; k++)
+        held[k] = AT(marks + SPAN * k);
+    int32_t *entries = job->lists, *spill = job->spill;
+    for (ptrdiff_t list = 0; list < n_lists; list++, entries += pitch) {
+        int32_t *kept = entries, *moved = spill;
+        ints entry = AT(entries);
+        choice stays = NAME(unmarked)(entry, n_held, held, marks, id_mask);
+        NO_UNROLL for (ptrdiff_t i = 0; i < whole; i += SPAN) {
+            const ints next = AT(entries + i + SPAN);
+            const choice next_stays = NAME(unmarked)(next, n_held, held, marks, id_mask);
             const ptrdiff_t n_staying = __builtin_popcount(stays);
-            _mm512_storeu_si512(kept, _mm512_maskz_compress_epi32(stays, id));
+            AT(kept) = PACKED(stays, entry);
             kept += n_staying;
             if (keep_smaller) {
-                _mm512_storeu_si512(moved, _mm512_maskz_compress_epi32(~stays, id));
-                moved += 16 - n_staying;
+                AT(moved) = PACKED(stays ^ EVERY, entry);
+                moved += SPAN - n_staying;
             }
+            entry = next, stays = next_stays;
         }
-        const __m512i id = _mm512_maskz_loadu_epi32(tail, ids + whole);
-        const __mmask16 stays = in_larger(id, tail, method, id_mask, marks, held);
-        _mm512_mask_storeu_epi32(kept, tail, _mm512_maskz_compress_epi32(stays, id));
+        /* Entries past the node's end are packed behind its own, where nothing reads them. */
+        STORE_FIRST(tail, kept, PACKED(stays, entry));
         if (!keep_smaller)
             continue;
-        kept += __builtin_popcount(stays);
-        _mm512_storeu_si512(moved, _mm512_maskz_compress_epi32(tail ^ stays, id));
-        for (ptrdiff_t i = 0; i < n_smaller; i += 16)
-            _mm512_mask_storeu_epi32(
-                kept + i, n_smaller - i < 16 ? (1u << (n_smaller - i)) - 1 : 0xFFFF,
-                _mm512_loadu_si512(spill + i));
+        AT(moved) = PACKED(stays ^ EVERY, entry);
+        NO_UNROLL for (ptrdiff_t i = 0; i < whole_smaller; i += SPAN) {
+            OPAQUE(spill); /* or the loop becomes a slower call of memcpy */
+            AT(entries + n_larger + i) = AT(spill + i);
+        }
+        STORE_FIRST(
+            n_smaller - whole_smaller, entries + n_larger + whole_smaller, AT(spill + whole_smaller));
     }
 }
 
-/* A node that fits in one vector is rearranged in its register. */
-AVX512 static void partition_short_lists(const Partition *job)
-{
-    const __mmask16 live = (1u << job->count) - 1;
-    const __mmask16 behind = live & ~((1u << (job->count - job->n_smaller)) - 1);
-    const __m512i held[2] = {_mm512_loadu_si512(job->marks), _mm512_loadu_si512(job->marks + 16)};
-    const ptrdiff_t n_lists = job->n_lists, pitch = job->pitch;
-    const int keep_smaller = job->keep_smaller;
-    int32_t *ids = job->lists;
-    for (ptrdiff_t list = 0; list < n_lists; list++, ids += pitch) {
-        const __m512i id = _mm512_loadu_si512(ids);
-        const __mmask16 stays = in_larger(id, live, FROM_TWO_REGISTERS, id, NULL, held);
-        __m512i out = _mm512_mask_compress_epi32(id, stays, id);
-        if (keep_smaller)
-            out = _mm512_mask_expand_epi32(out, behind, _mm512_maskz_compress_epi32(~stays, id));
-        _mm512_storeu_si512(ids, out);
-    }
-}
-
-static void set_bits(const Partition *job, int32_t low_bits)
-{
-    const int32_t *smaller = job->smaller;
-    uint32_t *marks = job->marks;
-    for (ptrdiff_t i = 0, count = job->n_smaller; i < count; i++)
-        marks[(smaller[i] & low_bits) >> 5] |= 1u << (smaller[i] & 31);
-}
-
-AVX512 static void partition_avx512(const Partition *job)
+TARGET static void NAME(partition)(const Partition *job)
 {
     if (job->id_range <= LLF_FEW_IDS) {
         set_bits(job, LLF_FEW_IDS - 1);
-        if (job->count <= 16)
-            partition_short_lists(job);
-        else if (job->keep_smaller)
-            partition_lists(job, FROM_TWO_REGISTERS, 1);
+        if (job->keep_smaller)
+            NAME(partition_lists)(job, LLF_FEW_IDS, 1);
         else
-            partition_lists(job, FROM_TWO_REGISTERS, 0);
+            NAME(partition_lists)(job, LLF_FEW_IDS, 0);
         memset(job->marks, 0, LLF_FEW_IDS / 8);
-    } else if (job->id_range <= LLF_MANY_IDS) {
-        set_bits(job, LLF_MANY_IDS - 1);
-        partition_lists(job, FROM_EIGHT_REGISTERS, 1);
-        memset(job->marks, 0, LLF_MANY_IDS / 8);
+    } else if (job->id_range <= HELD_IDS) {
+        set_bits(job, HELD_IDS - 1);
+        NAME(partition_lists)(job, HELD_IDS, 1);
+        memset(job->marks, 0, HELD_IDS / 8);
     } else {
         set_bits(job, -1);
-        partition_lists(job, BY_GATHERING, 1);
+        NAME(partition_lists)(job, 0, 1);
         for (ptrdiff_t i = 0; i < job->n_smaller; i++)
             job->marks[job->smaller[i] >> 5] = 0;
     }
 }
 
-AVX512 static void collect_avx512(int32_t *places, ptrdiff_t count, int32_t *out)
+TARGET static void NAME(collect)(int32_t *places, ptrdiff_t count, int32_t *out)
 {
-    const __m512i vacant = _mm512_set1_epi32(LLF_VACANT);
+    const ints vacant = (ints){0} + LLF_VACANT;
     ptrdiff_t i = 0;
-    for (; i + 16 <= count; i += 16) {
-        const __m512i entry = _mm512_loadu_si512(places + i);
-        const __mmask16 found = _mm512_cmpneq_epi32_mask(entry, vacant);
-        _mm512_storeu_si512(places + i, vacant);
-        _mm512_storeu_si512(out, _mm512_maskz_compress_epi32(found, entry));
+    for (; i + SPAN <= count; i += SPAN) {
+        const ints entry = AT(places + i);
+        const choice found = DIFFERENT(entry, vacant);
+        AT(places + i) = vacant;
+        AT(out) = PACKED(found, entry);
         out += __builtin_popcount(found);
     }
     collect_portable(places + i, count - i, out);
 }
 
-AVX512 static ptrdiff_t harvest_avx512(
-    double *dense, ptrdiff_t count, int32_t *rows, double *values)
+TARGET static ptrdiff_t NAME(positive)(const double *cells, ptrdiff_t count, int32_t *out)
 {
-    __m512i row = _mm512_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
-    const __m512d zero = _mm512_setzero_pd();
-    ptrdiff_t first = 0, found = 0;
-    for (; first + 16 <= count; first += 16, row = _mm512_add_epi32(row, _mm512_set1_epi32(16))) {
-        const __mmask16 positive = _mm512_kunpackb(
-            _mm512_cmp_pd_mask(_mm512_loadu_pd(dense + first + 8), zero, _CMP_GT_OQ),
-            _mm512_cmp_pd_mask(_mm512_loadu_pd(dense + first), zero, _CMP_GT_OQ));
-        _mm512_storeu_si512(rows + found, _mm512_maskz_compress_epi32(positive, row));
-        found += __builtin_popcount(positive);
+    ints position = POSITIONS;
+    ptrdiff_t i = 0, found = 0;
+    for (; i + SPAN <= count; i += SPAN, position += SPAN) {
+        const choice chosen = POSITIVE(cells + i) | POSITIVE(cells + i + WIDTH) << WIDTH;
+        AT(out + found) = PACKED(chosen, position);
+        found += __builtin_popcount(chosen);
     }
-    for (ptrdiff_t i = 0; i < found; i++) {
-        values[i] = dense[rows[i]];
-        dense[rows[i]] = 0;
-    }
-    return found + harvest_from(first, dense, count, rows + found, values + found);
+    return found + list_positive(cells, i, count, out + found);
+}
+
+#if SPAN == 8
+TARGET static ptrdiff_t leader_avx2(
+    const double *values, ptrdiff_t count, ptrdiff_t first, double tied, double *top)
+{
+    __m256d largest = {0};
+    uint64_t near = 0;
+    if (count > 64)
+        return leader_portable(values, count, first, tied, top);
+    NO_UNROLL for (ptrdiff_t i = 0; i < count; i += 4)
+        largest = _mm256_max_pd(largest, _mm256_loadu_pd(values + i));
+    largest = _mm256_max_pd(largest, _mm256_permute2f128_pd(largest, largest, 1));
+    largest = _mm256_max_pd(largest, _mm256_permute_pd(largest, 5));
+    *top = largest[0];
+    NO_UNROLL for (ptrdiff_t i = 0; i < count; i += 4)
+        near |= (uint64_t)_mm256_movemask_pd(
+            (__m256d)(_mm256_loadu_pd(values + i) >= largest * tied)) << i;
+    const uint64_t later = near >> first << first;
+    return __builtin_ctzll(later ? later : near | 1ULL << 63);
 }
 #endif
+
+#undef EVERY
+#undef FIRST
+#undef AT
+#undef choice
+#undef PACKED
+#undef STORE_FIRST
+#undef DIFFERENT
+#undef POSITIVE
+#undef HELD_IDS
+#undef LOOK_UP
+#undef BY_BIT
+#undef GATHER
+#undef BIT_IS_CLEAR
+#undef FROM_FEW
+#undef FROM_HELD

@@ -1,13 +1,7 @@
 /* Scans the tags of sorted columns; see tags.pxd. Included for AVX2 and for AVX-512. */
 
-#define SPAN (2 * WIDTH)
-#define ints NAME(ints)
-#define floats NAME(floats)
-typedef int32_t ints VECTOR_OF_WORDS(SPAN);
-typedef float floats VECTOR_OF_WORDS(SPAN);
-
-#if WIDTH == 8
-#define COUNT_UP ((floats){1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16})
+#define COUNT_UP __builtin_convertvector(POSITIONS + 1, floats)
+#if SPAN == 16
 #define INVERSE_ROOT _mm512_rsqrt14_ps
 #define LARGER _mm512_max_ps
 #define LAST(v) ((ints)_mm512_permutexvar_epi32(_mm512_set1_epi32(15), (__m512i)(v)))
@@ -22,7 +16,6 @@ TARGET static ALWAYS_INLINE ints running_sums_avx512(ints v)
     return v + (ints)_mm512_alignr_epi32((__m512i)v, zero, 8);
 }
 #else
-#define COUNT_UP ((floats){1, 2, 3, 4, 5, 6, 7, 8})
 #define INVERSE_ROOT _mm256_rsqrt_ps
 #define LARGER _mm256_max_ps
 #define LAST(v) ((ints)_mm256_permutevar8x32_epi32((__m256i)(v), _mm256_set1_epi32(7)))
@@ -56,7 +49,7 @@ TARGET static ALWAYS_INLINE float NAME(mean_tag)(const TagNode *node, const int3
 }
 
 TARGET static ALWAYS_INLINE void NAME(scan_tags_of)(
-    const TagNode *node, const int32_t *const *columns, const int n_columns, double *roots)
+    const TagNode *node, const int32_t *const *columns, const int n_columns, double *bounds)
 {
     const ints id_bits = (ints){0} + node->id_bits;
     const ptrdiff_t last = node->count - node->first;
@@ -72,14 +65,15 @@ TARGET static ALWAYS_INLINE void NAME(scan_tags_of)(
             before[k] = LAST(sums);
         }
     }
-    _mm256_storeu_pd(roots, _mm256_cvtps_pd(
-        largest_of_each(FOLD(best[0]), FOLD(best[1]), FOLD(best[2]), FOLD(best[3]))));
+    const __m256d root = node->slack + node->scale * _mm256_cvtps_pd(
+        largest_of_each(FOLD(best[0]), FOLD(best[1]), FOLD(best[2]), FOLD(best[3])));
+    _mm256_storeu_pd(bounds, root * root);
 }
 
-/* For each column, the square root of the best gain of its tags, ignoring ties, in single
-   precision and with an inverse root that is good to 4e-4. Padded as for `scan`. */
+/* For each column, (slack + scale * root)^2, where root^2 is the best gain of its tags, ignoring
+   ties, in single precision and with an inverse root that is good to 4e-4. Padded as for `scan`. */
 TARGET static void NAME(scan_tags)(
-    const TagNode *node, const int32_t *const *columns, ptrdiff_t n_columns, double *roots)
+    const TagNode *node, const int32_t *const *columns, ptrdiff_t n_columns, double *bounds)
 {
     const float count = node->count, first = node->first, share = 1 / count;
     const float mean = NAME(mean_tag)(node, columns[0]);
@@ -93,14 +87,11 @@ TARGET static void NAME(scan_tags)(
     }
     ptrdiff_t column = 0;
     for (; column + 2 < n_columns; column += 4)
-        NAME(scan_tags_of)(node, columns + column, 4, roots + column);
+        NAME(scan_tags_of)(node, columns + column, 4, bounds + column);
     if (column < n_columns)
-        NAME(scan_tags_of)(node, columns + column, 2, roots + column);
+        NAME(scan_tags_of)(node, columns + column, 2, bounds + column);
 }
 
-#undef SPAN
-#undef ints
-#undef floats
 #undef COUNT_UP
 #undef INVERSE_ROOT
 #undef LARGER

@@ -23,15 +23,19 @@ cdef class Splitter(Workspace):
     cdef NodeOrder order
     cdef Relabeller labels
     cdef GainBounds bounds
-    cdef Py_ssize_t min_node_size, mtry
+    cdef Py_ssize_t min_node_size
     # Nodes with fewer rows are leaves, and must not be passed to `find`.
     cdef Py_ssize_t min_to_split
     cdef double alpha
     cdef const double* tried_cdf
+    # For each class of uniform draws, the number of columns that its smallest draw tries.
+    cdef const int32_t* fewest_tried
     cdef int32_t* columns
     cdef double* gains
     cdef double* cut_gains
-    cdef int32_t* is_exact
+    # The latest search, by number, in which each gain was made exact.
+    cdef Py_ssize_t* exact_in
+    cdef Py_ssize_t n_searches
     cdef Spread spread
     # After a successful `find`: the node's ids, with the left child's first.
     cdef int32_t* arranged

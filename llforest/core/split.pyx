@@ -5,7 +5,7 @@ from libc.string cimport memset
 
 from .node_order cimport node_ids, rotate
 from .rng cimport shuffle_front, uniform
-from .simd cimport ScanNode
+from .simd cimport LLF_MAX_LANES, ScanNode
 
 import numpy as np
 
@@ -13,6 +13,9 @@ import numpy as np
 # data and the processor's instruction set, then has no say in a tree.
 cdef double TIED = 1 - 1e-9
 cdef double NEGLIGIBLE_GAIN = 1e-14
+
+cdef enum:
+    DRAW_CLASSES = 256
 
 
 cdef class Splitter(Workspace):
@@ -23,13 +26,15 @@ cdef class Splitter(Workspace):
         self.min_to_split = self.min_node_size + 1
         if labels.balance != NULL:
             self.min_to_split = 4 * self.min_node_size
-        self.mtry = min(job.options.mtry, order.n_columns)
         self.alpha = job.options.alpha
-        self.tried_cdf = <const double*>self.borrow(job.tried_cdf, np.float64)
+        cdf = job.tried_cdf
+        fewest = np.searchsorted(cdf, np.arange(DRAW_CLASSES) / DRAW_CLASSES, "right").clip(1)
+        self.tried_cdf = <const double*>self.borrow(cdf, np.float64)
+        self.fewest_tried = <const int32_t*>self.borrow(fewest.astype(np.int32), np.int32)
         self.columns = self.ints(order.n_columns)
-        self.gains = self.doubles(order.n_columns)
+        self.gains = self.doubles(order.n_columns + LLF_MAX_LANES)
         self.cut_gains = self.doubles(order.capacity)
-        self.is_exact = self.ints(order.n_columns)
+        self.exact_in = <Py_ssize_t*>self.take(order.n_columns, sizeof(Py_ssize_t))
         self.arranged, self.keys = self.ints(order.capacity), self.ints(order.capacity)
         self.other_arranged, self.other_keys = self.ints(order.capacity), self.ints(order.capacity)
 
@@ -65,32 +70,27 @@ cdef class Splitter(Workspace):
         self.bounds.compute(node[0], tried, n_tried, min_child, self.gains)
 
         # Replace the highest bound by its exact gain until an exact gain is the highest.
-        memset(self.is_exact, 0, n_tried * sizeof(int32_t))
+        memset(self.gains + n_tried, 0, LLF_MAX_LANES * sizeof(double))
+        self.n_searches += 1
         while True:
-            top = 0
-            for i in range(n_tried):
-                top = max(top, self.gains[i])
+            i = self.order.kernels.leader(self.gains, n_tried, first, TIED, &top)
             if not top > NEGLIGIBLE_GAIN * self.labels.sum_of_squares:
                 return False
-            i = first
-            while not self.gains[i] >= top * TIED:
-                i = i + 1 if i + 1 < n_tried else 0
             if i != latest:
                 self.gains[i] = search_column(self, node[0], tried[i], split)
-            if self.is_exact[i] or self.gains[i] >= top * TIED:
+            if self.exact_in[i] == self.n_searches or self.gains[i] >= top * TIED:
                 return True
-            self.is_exact[i], latest = True, i
+            self.exact_in[i], latest = self.n_searches, i
 
 
 cdef const int32_t* draw_columns(
     Splitter self, uint64_t* state, Py_ssize_t* n_tried
 ) noexcept nogil:
-    cdef Py_ssize_t n_columns = self.order.n_columns, count = self.mtry
+    cdef Py_ssize_t n_columns = self.order.n_columns, count
     cdef double draw = uniform(state)
+    count = self.fewest_tried[<Py_ssize_t>(draw * DRAW_CLASSES)]
     while count < n_columns and draw >= self.tried_cdf[count]:
         count += 1
-    while count > 1 and draw < self.tried_cdf[count - 1]:
-        count -= 1
     n_tried[0] = count
     # Draw whichever are fewer: the columns to try, or those to leave.
     shuffle_front(state, self.columns, n_columns, min(count, n_columns - count))
@@ -154,9 +154,9 @@ cdef double best_cut(
         scan.first = smallest_child(self, ids, 1, count)
         scan.last = count - smallest_child(self, ids + count - 1, -1, count)
     if scan.outputs == 1 and scan.weight == NULL:
-        best = fill_plain_gains(scan, ids, keys, gains)
+        best = fill_plain_gains(self.bounds, scan, ids, keys, count, gains)
     else:
-        best = fill_gains(scan, ids, keys, gains)
+        best = fill_gains(self.bounds, scan, ids, keys, count, gains)
     cut = scan.first
     while best > 0 and not gains[cut] >= best * TIED:
         cut += 1
@@ -169,21 +169,33 @@ cdef inline bint separates(const int32_t* keys, Py_ssize_t cut) noexcept nogil:
 
 
 cdef inline double fill_plain_gains(
-    ScanNode scan, const int32_t* ids, const int32_t* keys, double* gains
+    GainBounds bounds,
+    ScanNode scan,
+    const int32_t* ids,
+    const int32_t* keys,
+    Py_ssize_t count,
+    double* gains,
 ) noexcept nogil:
+    cdef const double* reciprocal = bounds.reciprocal
     cdef Py_ssize_t cut
     cdef double total = 0, best = 0, gain
     for cut in range(1, scan.first):
         total += scan.response[ids[cut - 1]]
     for cut in range(scan.first, scan.last + 1):
         total += scan.response[ids[cut - 1]]
-        gain = (total * total - scan.penalty) * scan.balance[cut] * separates(keys, cut)
+        gain = (total * total - scan.penalty) * (reciprocal[cut] + reciprocal[count - cut])
+        gain *= separates(keys, cut)
         gains[cut], best = gain, max(best, gain)
     return best
 
 
 cdef inline double fill_gains(
-    ScanNode scan, const int32_t* ids, const int32_t* keys, double* gains
+    GainBounds bounds,
+    ScanNode scan,
+    const int32_t* ids,
+    const int32_t* keys,
+    Py_ssize_t count,
+    double* gains,
 ) noexcept nogil:
     cdef Py_ssize_t k, cut
     cdef double total, left = 0, right, best = 0
@@ -197,7 +209,7 @@ cdef inline double fill_gains(
         left += 1.0 if scan.weight == NULL else scan.weight[ids[cut - 1]]
         right = scan.total_weight - left
         gains[cut] *= scan.total_weight / (left * right) if right > 0 else 0
-        gains[cut] -= scan.penalty * scan.balance[cut]
+        gains[cut] -= scan.penalty * (bounds.reciprocal[cut] + bounds.reciprocal[count - cut])
     for cut in range(scan.first, scan.last + 1):
         if not separates(keys, cut):
             gains[cut] = 0

@@ -56,19 +56,16 @@ cdef class Tags(Workspace):
         Py_ssize_t n_lists,
         double* bounds,
     ) noexcept nogil:
-        cdef Py_ssize_t i
-        cdef double slack, root
+        cdef double slack
         if not (self.in_use and SMALLEST_NODE <= node.count <= self.largest_node):
             return False
-        self.scan.count, self.scan.first = node.count, min_child
-        self.order.kernels.scan_tags(&self.scan, lists, n_lists, bounds)
         # A gain's root is sqrt(k (n - k) / n) times the difference of the children's means,
         # which rounding moves by at most one step. Single precision errs by a share of the sums.
         slack = sqrt(node.count) / 2
         slack += FLOAT_ERROR * node.count * self.largest_tag * sqrt(2.0 / min_child)
-        for i in range(n_lists):
-            root = (bounds[i] * ROOT_ERROR + slack) * node.tag_unit
-            bounds[i] = root * root
+        self.scan.count, self.scan.first = node.count, min_child
+        self.scan.scale, self.scan.slack = ROOT_ERROR * node.tag_unit, slack * node.tag_unit
+        self.order.kernels.scan_tags(&self.scan, lists, n_lists, bounds)
         return True
 
 
