@@ -1,5 +1,6 @@
 from libc.stdint cimport int32_t
 
+from .counted cimport CountedColumns
 from .node_order cimport NodeOrder, Span
 from .relabel cimport Relabeller
 from .simd cimport ScanNode
@@ -12,6 +13,7 @@ cdef class GainBounds(Workspace):
     cdef NodeOrder order
     cdef Relabeller labels
     cdef Tags tags
+    cdef CountedColumns counted
     cdef ScanNode scan
     cdef bint one_lane_each  # every column is sorted and complete
     cdef double* reciprocal
@@ -20,10 +22,6 @@ cdef class GainBounds(Workspace):
     cdef int32_t* lane_owner
     cdef double* lane_bounds
     cdef int32_t* rotated
-    cdef int32_t* counted_owner
-    cdef int32_t* counted_slot
-    cdef double** counted_bins
-    cdef double* histograms
 
     # Each child must get at least `min_child` rows. Also prepares `scan` for the node.
     # `bounds` has room for LLF_MAX_LANES more.

@@ -75,11 +75,13 @@ cdef class Grower(Workspace):
         cdef const int32_t* arranged
         cdef int32_t node, child
         cdef bint left_is_smaller
+        cdef Pending* larger
+        cdef Pending* smaller
         cdef Split split
         cdef Span span = self.order.start_tree(self.sampler.split_rows, self.sampler.n_split)
         self.labels.start_tree(self.order.row_of, self.sampler.n_split)
         self.splitter.start_tree(state)
-        self.pending[0] = Pending(span, 0)
+        self.pending[0].span, self.pending[0].node = span, 0
         self.n_draft = 1
         while depth:
             depth -= 1
@@ -110,10 +112,11 @@ cdef class Grower(Workspace):
                     n_smaller,
                     n_smaller >= self.splitter.min_to_split,
                 )
-            span.count = n_larger
-            self.pending[depth] = Pending(span, child + left_is_smaller)
-            span.start, span.count = span.start + n_larger, n_smaller
-            self.pending[depth + 1] = Pending(span, child + 1 - left_is_smaller)
+            larger, smaller = self.pending + depth, self.pending + depth + 1
+            larger.span = smaller.span = span
+            larger.span.count, larger.node = n_larger, child + left_is_smaller
+            smaller.span.count, smaller.node = n_smaller, child + 1 - left_is_smaller
+            smaller.span.start += n_larger
             depth += 2
 
     cdef void set_thresholds(self) noexcept nogil:

@@ -10,7 +10,7 @@ cdef struct Span:
     Py_ssize_t start
     Py_ssize_t count
     Py_ssize_t id_range  # its ids lie among this many consecutive ones
-    double tag_unit  # what one step of its tags is worth; see tags.pxd
+    double tag_unit  # what one step of its tags is worth (see tags.pxd); infinite for none
 
 
 # Keeps every node's ids sorted by every many-valued column, through stable partition.
@@ -32,6 +32,7 @@ cdef class NodeOrder(Workspace):
     cdef const int32_t* ranks
     cdef const uint8_t* codes
     cdef Py_ssize_t n_ids
+    cdef int id_bits
     cdef int32_t id_mask
     cdef int32_t* row_of
     cdef int32_t* lists
@@ -44,9 +45,9 @@ cdef class NodeOrder(Workspace):
     cdef int32_t* spill
     cdef int32_t* offsets
 
-    # Returns the root. Its sorted lists are stale.
+    # Returns the root, whose lists are not yet sorted.
     cdef Span start_tree(self, const int32_t* rows, Py_ssize_t count) noexcept nogil
-    # True if the node took fresh ids, which leaves its sorted lists stale.
+    # Begins a node. True if it took fresh ids, which leaves its lists stale, as the root's are.
     cdef bint renumber(self, Span* node) noexcept nogil
     # Brings the sorted lists up to date. `entries` follows the node's ids.
     cdef void rewrite(self, Span node, const int32_t* entries) noexcept nogil

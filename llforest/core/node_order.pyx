@@ -1,5 +1,6 @@
 """The presorted columns of one tree."""
 
+from libc.math cimport INFINITY
 from libc.string cimport memcpy, memset
 
 from .simd cimport LLF_FEW_IDS, LLF_MANY_IDS, LLF_SLACK, LLF_VACANT, Partition, active_kernels
@@ -21,7 +22,9 @@ cdef class NodeOrder(Workspace):
         self.ranks = <const int32_t*>self.borrow(columns.ranks, np.int32)
         self.codes = <const uint8_t*>self.borrow(columns.codes, np.uint8)
         self.n_ids = self.capacity + (LLF_MANY_IDS + LLF_FEW_IDS) * (capacity > LLF_FEW_IDS)
-        self.id_mask = -1
+        # The partition reads the bits that tell LLF_FEW_IDS ids apart, so no tag may lie there.
+        self.id_bits = int(max(self.n_ids, LLF_FEW_IDS)).bit_length()
+        self.id_mask = <int32_t>((<Py_ssize_t>1 << self.id_bits) - 1)
         self.row_of, self.entry_of = self.ints(self.n_ids), self.ints(self.n_ids)
         self.former = self.ints(self.capacity)
         self.places = self.ints(self.n_rows)
@@ -32,18 +35,20 @@ cdef class NodeOrder(Workspace):
         self.offsets = self.ints(258)
 
     cdef Span start_tree(self, const int32_t* rows, Py_ssize_t count) noexcept nogil:
-        cdef Span root = Span(0, count, count, 0)
+        cdef Span root = Span(0, count, count, INFINITY)
         cdef int32_t* ids = node_ids(self, root)
         cdef Py_ssize_t i
         memcpy(self.row_of, rows, count * sizeof(int32_t))
         for i in range(count):
             ids[i] = <int32_t>i
-        self.is_stale, self.is_sorted = True, False
+        self.is_sorted = False
         return root
 
     cdef bint renumber(self, Span* node) noexcept nogil:
         cdef int32_t* ids = node_ids(self, node[0])
         cdef Py_ssize_t i, first = self.capacity
+        # The last node may have turned out a leaf before its lists were rewritten.
+        self.is_stale = not self.is_sorted
         # One subtree is finished before the next begins, so each size needs only one range.
         if node.count <= LLF_FEW_IDS < node.id_range:
             first += LLF_MANY_IDS

@@ -89,7 +89,7 @@ typedef struct {
     double *running;        /* scratch, outputs * LLF_MAX_LANES */
     double total_weight, penalty;
     ptrdiff_t outputs, first, last;
-    int32_t id_mask;        /* the id's bits in an entry of a list */
+    int32_t id_mask;        /* the id's bits in an entry of a list; -1 if there are no tags */
 } ScanNode;
 
 /* What a scan of tags needs of a node. Cuts leave first..count - first rows on the left. */
@@ -99,6 +99,13 @@ typedef struct {
     ptrdiff_t count, first;
     int id_bits;
 } TagNode;
+
+/* A node's rows, each with a bit for every cut that is set if the row goes left. */
+typedef struct {
+    const uint16_t *sides;
+    const int32_t *ids, *row_of;
+    ptrdiff_t n_words, count;
+} CutRows;
 
 /* A stable partition, in place, of `n_lists` lists of the same ids, `pitch` apart. The ids of
    the smaller child move to the end, or are dropped if it needs no order. */
@@ -122,12 +129,14 @@ typedef struct {
     void (*eliminate)(double *, ptrdiff_t, ptrdiff_t, const double *, double *, double *);
     void (*link)(const Node *, int32_t, const Links *);
     void (*scan)(const ScanNode *, const int32_t *const *, ptrdiff_t, double *);
-    /* NULL where vectors are too short to gain from it. */
+    /* These two are NULL where vectors are too short to gain from them. */
     void (*scan_tags)(const TagNode *, const int32_t *const *, ptrdiff_t, double *);
+    void (*cut_gains)(const ScanNode *, const CutRows *, double *);
     ptrdiff_t (*leader)(const double *, ptrdiff_t, ptrdiff_t, double, double *);
     void (*partition)(const Partition *);
     void (*collect)(int32_t *, ptrdiff_t, int32_t *);
     ptrdiff_t (*positive)(const double *, ptrdiff_t, int32_t *);
+    int width; /* doubles in a vector */
 } Kernels;
 
 #endif

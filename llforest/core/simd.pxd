@@ -1,5 +1,5 @@
 # The vector kernels. Their contracts are beside their code, in the simd*.h files.
-from libc.stdint cimport int32_t, uint8_t, uint32_t, uint64_t
+from libc.stdint cimport int32_t, uint8_t, uint16_t, uint32_t, uint64_t
 
 
 cdef extern from "simd.h" nogil:
@@ -66,6 +66,13 @@ cdef extern from "simd.h" nogil:
         Py_ssize_t first
         int id_bits
 
+    ctypedef struct CutRows:
+        const uint16_t* sides
+        const int32_t* ids
+        const int32_t* row_of
+        Py_ssize_t n_words
+        Py_ssize_t count
+
     ctypedef struct Partition:
         int32_t* lists
         const int32_t* smaller
@@ -92,10 +99,12 @@ cdef extern from "simd.h" nogil:
         void (*link)(const Node*, int32_t, const Links*) noexcept nogil
         void (*scan)(const ScanNode*, const int32_t**, Py_ssize_t, double*) noexcept nogil
         void (*scan_tags)(const TagNode*, const int32_t**, Py_ssize_t, double*) noexcept nogil
+        void (*cut_gains)(const ScanNode*, const CutRows*, double*) noexcept nogil
         Py_ssize_t (*leader)(const double*, Py_ssize_t, Py_ssize_t, double, double*) noexcept nogil
         void (*partition)(const Partition*) noexcept nogil
         void (*collect)(int32_t*, Py_ssize_t, int32_t*) noexcept nogil
         Py_ssize_t (*positive)(const double*, Py_ssize_t, int32_t*) noexcept nogil
+        int width
 
 
 cdef const Kernels* active_kernels() noexcept nogil

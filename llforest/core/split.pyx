@@ -21,7 +21,7 @@ cdef enum:
 cdef class Splitter(Workspace):
     def __init__(self, NodeOrder order, Relabeller labels, job):
         self.order, self.labels = order, labels
-        self.bounds = GainBounds(order, labels, job.options.imbalance_penalty)
+        self.bounds = GainBounds(order, labels, job)
         self.min_node_size = job.options.min_node_size
         self.min_to_split = self.min_node_size + 1
         if labels.balance != NULL:

@@ -1,6 +1,6 @@
 """Rounded responses that travel in the sorted lists."""
 
-from libc.math cimport fabs, sqrt
+from libc.math cimport INFINITY, fabs, sqrt
 
 from .node_order cimport node_ids
 
@@ -9,6 +9,8 @@ cdef enum:
     SMALLEST_NODE = 17
     # Tags are renewed once a node's standard deviation is this small a share of their range.
     COARSEST = 64
+    # Longer ids leave too few bits for a useful tag.
+    MOST_ID_BITS = 22
 
 # Cover the kernel's approximate root, and its few roundings to single precision.
 cdef double ROOT_ERROR = 1 + 5e-4
@@ -17,7 +19,6 @@ cdef double FLOAT_ERROR = 4e-7
 
 cdef class Tags(Workspace):
     def __init__(self, NodeOrder order, Relabeller labels, double penalty):
-        cdef int id_bits = int(order.n_ids).bit_length()
         self.order, self.labels = order, labels
         self.in_use = (
             order.kernels.scan_tags != NULL
@@ -25,24 +26,27 @@ cdef class Tags(Workspace):
             and labels.weight == NULL
             and penalty == 0
             and order.n_sorted > 0
-            and id_bits <= 22
+            and order.id_bits <= MOST_ID_BITS
         )
         if not self.in_use:
             return
-        order.id_mask = (1 << id_bits) - 1
         # With this range, the sum of a node's tags fits in 32 bits.
-        self.largest_tag = (1 << (31 - id_bits)) - 2
+        self.largest_tag = (1 << (31 - order.id_bits)) - 2
         self.largest_node = <Py_ssize_t>min((self.largest_tag / 16) ** 2, order.capacity)
-        self.scan.id_bits = id_bits
+        self.scan.id_bits = order.id_bits
         self.scan.scratch = <float*>self.take(2 * order.capacity, sizeof(float))
         self.entries = self.ints(order.capacity)
 
     cdef void refresh(self, Span* node) noexcept nogil:
         cdef double least_spread = node.tag_unit * self.largest_tag / COARSEST
-        if self.in_use and node.count >= SMALLEST_NODE and (
-            self.order.is_stale
-            or self.labels.refitted
-            or self.labels.sum_of_squares < node.count * least_spread * least_spread
+        # A node that fitted a trend is scanned exactly, as its children may soon fit another.
+        if self.order.is_stale or self.labels.refitted:
+            node.tag_unit = least_spread = INFINITY
+        if (
+            self.in_use
+            and node.count >= SMALLEST_NODE
+            and not self.labels.refitted
+            and self.labels.sum_of_squares < node.count * least_spread * least_spread
         ):
             retag(self, node)
         elif self.order.is_stale:
@@ -57,7 +61,7 @@ cdef class Tags(Workspace):
         double* bounds,
     ) noexcept nogil:
         cdef double slack
-        if not (self.in_use and SMALLEST_NODE <= node.count <= self.largest_node):
+        if node.tag_unit == INFINITY or not SMALLEST_NODE <= node.count <= self.largest_node:
             return False
         # A gain's root is sqrt(k (n - k) / n) times the difference of the children's means,
         # which rounding moves by at most one step. Single precision errs by a share of the sums.

@@ -1,5 +1,6 @@
 """A forest's flat arrays."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,13 +8,16 @@ import numpy as np
 from llforest._typing import Array, Ints
 from llforest.core.routing import NODE
 
+_HEADROOM = 1.25
+
 
 @dataclass(frozen=True, eq=False)
 class Forest:
     """Trees end to end; ``core/simd.h`` describes a node.
 
     Tree t owns ``nodes[node_starts[t]:node_starts[t + 1]]``, and likewise the training rows
-    in its leaves. Bit c of ``drawn[t]`` says that it drew cluster c.
+    in its leaves. Bit c of ``drawn[t]`` says that it drew cluster c. No leaf has more
+    than `largest_leaf` rows, if that is known.
     """
 
     nodes: Array
@@ -23,6 +27,7 @@ class Forest:
     drawn: Array
     n_rows: int
     group_size: int
+    largest_leaf: int | None = None
 
     @property
     def n_trees(self) -> int:
@@ -47,6 +52,8 @@ class Forest:
 
     def leaves_of_size(self, min_size: int) -> tuple[Ints, Ints]:
         """Return the ascending starts in `rows`, and the sizes, of leaves at least so large."""
+        if self.largest_leaf is not None and self.largest_leaf < min_size:
+            return np.empty(0, np.int64), np.empty(0, np.int32)
         first = self.node_starts[0]
         found = first + np.flatnonzero(
             self.nodes["feature"][first : self.node_starts[-1]] <= ~min_size
@@ -69,18 +76,42 @@ class Forest:
         return counts
 
 
-def join_parts(parts: list[tuple[Array, ...]], n_rows: int, group_size: int) -> Forest:
-    """Join the grower's chunks. The list is emptied on the way, to keep the peak low."""
-    node_starts, row_starts = (
-        np.cumsum(np.concatenate([[0], *(np.diff(part[k]) for part in parts)])) for k in (1, 3)
+def join_parts(
+    parts: Iterable[tuple[Array, ...]], n_bags: int, n_rows: int, group_size: int
+) -> Forest:
+    """Join the grower's chunks as they arrive, so that few are in memory at once."""
+    n_trees = n_bags * group_size
+    node_starts, row_starts = np.zeros((2, n_trees + 1), np.int64)
+    nodes, rows, drawn = np.empty(0, NODE), np.empty(0, np.int32), []
+    start = largest_leaf = 0
+    for part_nodes, part_node_starts, part_rows, part_row_starts, part_drawn in parts:
+        stop = start + len(part_drawn)
+        nodes = _append(nodes, node_starts[start], part_nodes, stop / n_trees)
+        rows = _append(rows, row_starts[start], part_rows, stop / n_trees)
+        node_starts[start : stop + 1] = node_starts[start] + part_node_starts
+        row_starts[start : stop + 1] = row_starts[start] + part_row_starts
+        drawn.append(part_drawn)
+        largest_leaf = max(largest_leaf, ~int(part_nodes["feature"].min()))
+        start = stop
+    return Forest(
+        nodes[: node_starts[-1]],
+        node_starts,
+        rows[: row_starts[-1]],
+        row_starts,
+        np.concatenate(drawn),
+        n_rows,
+        group_size,
+        largest_leaf,
     )
-    drawn = np.concatenate([part[4] for part in parts])
-    nodes, rows = np.empty(node_starts[-1], NODE), np.empty(row_starts[-1], np.int32)
-    stop = len(drawn)
-    while parts:
-        part_nodes, _, part_rows, _, part_drawn = parts.pop()
-        start = stop - len(part_drawn)
-        nodes[node_starts[start] : node_starts[stop]].view(np.uint8)[:] = part_nodes.view(np.uint8)
-        rows[row_starts[start] : row_starts[stop]] = part_rows
-        stop = start
-    return Forest(nodes, node_starts, rows, row_starts, drawn, n_rows, group_size)
+
+
+def _append(buffer: Array, used: int, part: Array, share_done: float) -> Array:
+    needed = used + len(part)
+    if needed > len(buffer):
+        # Room that is never written to takes no memory.
+        larger = np.empty(int(_HEADROOM * needed / share_done), buffer.dtype)
+        larger[:used] = buffer[:used]
+        buffer = larger
+    # NumPy copies bytes far faster than records.
+    buffer[used:needed].view(np.uint8)[:] = part.view(np.uint8)
+    return buffer

@@ -1,5 +1,6 @@
 """Grows a forest in chunks of little bags."""
 
+from contextlib import closing
 from dataclasses import dataclass
 
 import numpy as np
@@ -84,8 +85,9 @@ def grow_forest(
     )
     step = max(1, min(step, _ROWS_PER_CHUNK // rows_per_bag))
     chunks = [(first, min(step, n_bags - first)) for first in range(0, n_bags, step)]
-    parts = runner.map(_grow, GrowJob(columns, plan, rule, settings, seed), chunks, "Growing trees")
-    return join_parts(parts, len(sample.outcome), settings.ci_group_size)
+    job = GrowJob(columns, plan, rule, settings, seed)
+    with closing(runner.stream(_grow, job, chunks, "Growing trees")) as parts:
+        return join_parts(parts, n_bags, len(sample.outcome), settings.ci_group_size)
 
 
 def _grow(job: GrowJob, bags: tuple[int, int], cancelled: Array) -> tuple[Array, ...]:

@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import psutil
+
 from llforest.engine.equation import row_width
 from llforest.engine.sampling import SamplingPlan
 from llforest.engine.settings import ForestSettings
@@ -13,8 +15,6 @@ _NODE_BYTES = 16
 
 def available_bytes() -> int:
     """Return the memory that this process can still take, within any container's limit."""
-    import psutil
-
     available = int(psutil.virtual_memory().available)
     for path in _CGROUP_LIMITS:
         try:

@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 
 from llforest._typing import Floats, Ints
+from llforest.engine.forest import Forest
 from llforest.engine.terms import Terms
+
+# A block's table of leaves takes 4 bytes for each query and tree. Every block reads the whole
+# forest, so a large forest gets a larger table: up to a twelfth of the size of its nodes.
+_LEAVES_PER_BLOCK, _NODES_PER_LEAF = 4_000_000, 3
+_MIN_BLOCK, _MAX_BLOCK = 32, 8192
+_BLOCKS_PER_WORKER = 4
+_SMALL_JOB = 400_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,3 +54,16 @@ class QueryBlocks(Sequence[Queries]):
         block = self.points.take(self.blocks[index])
         x = np.ascontiguousarray(block.x)
         return Queries(x, self.terms.evaluate(x), block.clusters)
+
+
+def block_bounds(n_points: int, forest: Forest, n_workers: int) -> Ints:
+    """Return the positions at which to cut the points into blocks."""
+    n_leaves = max(_LEAVES_PER_BLOCK, len(forest.nodes) // _NODES_PER_LEAF)
+    largest = min(_MAX_BLOCK, max(_MIN_BLOCK, n_leaves // forest.n_trees))
+    wanted = min(_BLOCKS_PER_WORKER, 1 + n_points * forest.n_trees // _SMALL_JOB)
+    rounds = max(wanted, -(-n_points // (largest * n_workers)))
+    sizes = np.ones(max(1, min(rounds * n_workers, n_points // _MIN_BLOCK)))
+    if n_workers > 1 and len(sizes) >= _BLOCKS_PER_WORKER * n_workers:
+        # Ever smaller blocks at the end let the workers finish together.
+        sizes = np.concatenate([sizes[n_workers:], np.repeat([0.6, 0.3, 0.1], n_workers)])
+    return (np.cumsum(sizes[:-1]) * n_points / sizes.sum()).astype(np.int64)

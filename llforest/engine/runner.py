@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager
@@ -42,15 +43,24 @@ class Runner:
         self, task: Task[Result], shared: Any, chunks: Sequence[Any], label: str
     ) -> list[Result]:
         """Return the task's result for each chunk, in order."""
-        results: dict[int, Result] = {}
+        return list(self.stream(task, shared, chunks, label))
+
+    def stream(
+        self, task: Task[Result], shared: Any, chunks: Sequence[Any], label: str
+    ) -> Generator[Result, None, None]:
+        """Yield the task's result for each chunk, in order, while later chunks run."""
+        early: dict[int, Result] = {}
+        due = 0
         with (
             self._progress_bar(label, len(chunks)) as advance,
             closing(self._completed(task, shared, chunks)) as completed,
         ):
             for index, result in completed:
-                results[index] = result
+                early[index] = result
                 advance()
-        return [results.pop(index) for index in range(len(chunks))]
+                while due in early:
+                    yield early.pop(due)
+                    due += 1
 
     def _completed(
         self, task: Task[Result], shared: Any, chunks: Sequence[Any]
@@ -59,11 +69,13 @@ class Runner:
         # Even one chunk runs off the main thread, which stays free to see Ctrl-C.
         pool = ThreadPoolExecutor(self.n_workers, thread_name_prefix="llforest")
         try:
-            futures = [
+            futures = deque(
                 pool.submit(lambda i: task(shared, chunks[i], cancelled), index)
                 for index in range(len(chunks))
-            ]
-            for index, future in enumerate(futures):
+            )
+            for index in range(len(chunks)):
+                # A future that is kept would keep its result in memory.
+                future = futures.popleft()
                 while not future.done():
                     wait([future], timeout=0.2)
                 yield index, future.result()

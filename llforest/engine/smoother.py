@@ -14,16 +14,11 @@ from llforest.core.local_system import leaf_grams
 from llforest.core.neighbours import first_tree_positions
 from llforest.engine.equation import Equation, Penalties, build_equation
 from llforest.engine.forest import Forest
-from llforest.engine.queries import Points, Queries, QueryBlocks
+from llforest.engine.queries import Points, Queries, QueryBlocks, block_bounds
 from llforest.engine.runner import Runner
 from llforest.engine.sample import Sample
 from llforest.engine.terms import Terms
 
-# Bounds a block's table of leaves, at 4 bytes for each query and tree.
-_LEAVES_PER_BLOCK = 4_000_000
-_MIN_BLOCK, _MAX_BLOCK = 32, 8192
-_BLOCKS_PER_WORKER = 4
-_SMALL_JOB = 400_000
 _LEAVES_PER_CHUNK = 4096
 
 
@@ -80,18 +75,15 @@ class Smoother:
     def _run(
         self, kernel: Callable[..., Any], points: Points, penalties: Penalties, runner: Runner
     ) -> tuple[list[Any], Ints]:
-        n_points, workers = len(points.x), runner.n_workers
-        largest = min(_MAX_BLOCK, max(_MIN_BLOCK, _LEAVES_PER_BLOCK // self.forest.n_trees))
-        wanted = min(_BLOCKS_PER_WORKER, 1 + n_points * self.forest.n_trees // _SMALL_JOB)
-        rounds = max(wanted, -(-n_points // (largest * workers)))
-        n_blocks = max(1, min(rounds * workers, n_points // _MIN_BLOCK))
+        n_points = len(points.x)
+        bounds = block_bounds(n_points, self.forest, runner.n_workers)
         order: Ints = np.arange(n_points)
-        if n_blocks > 1:
+        if len(bounds):
             # Neighbouring queries share leaves and rows, which then stay in the cache.
             everything = Queries(np.ascontiguousarray(points.x), np.empty((n_points, 0)))
             positions = first_tree_positions(self.forest, everything, np.zeros(1, np.uint8))
             order = np.argsort(positions, kind="stable")
-        blocks = QueryBlocks(points, self.terms, list(np.array_split(order, n_blocks)))
+        blocks = QueryBlocks(points, self.terms, np.split(order, bounds))
         return runner.map(partial(_apply, kernel, penalties), self, blocks, "Predicting"), order
 
 
