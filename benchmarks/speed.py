@@ -19,6 +19,14 @@ from common import STANDARD, arguments, show, timed
 from designs import frame, friedman
 
 import llforest as llf
+from llforest.engine.columns import sort_columns
+from llforest.engine.forest import Forest
+from llforest.engine.growing import Detrending, grow_forest
+from llforest.engine.runner import Runner
+from llforest.engine.sample import Sample
+from llforest.engine.settings import ForestSettings
+from llforest.engine.terms import LINEAR, candidate_terms
+from llforest.options import SPLIT_LAMBDA
 
 PEER_TREES, SCALE = 200, 10
 Work = Callable[[], Any]
@@ -39,6 +47,15 @@ def ours(x: Any, y: Any, *w: Any, **options: Any) -> Any:
 
 def standard(n: int = 10_000, **options: Any) -> Work:
     return partial(ours, *data(n)[:2], **STANDARD | options)
+
+
+def growing(residual_splits: bool) -> Work:
+    """The standard job's trees, without its tuning and predictions."""
+    x, y, _ = data()
+    sample, terms = Sample(x, y, np.arange(len(y), dtype=np.int32)), candidate_terms(x)
+    linear = terms.take((terms.kind == LINEAR) & residual_splits)
+    trend, settings = Detrending(linear, SPLIT_LAMBDA, len(y) // 16), ForestSettings(20, 2000)
+    return lambda: grow_forest(sample, sort_columns(x), settings, trend, 1, Runner(2))
 
 
 def default() -> Work:
@@ -96,13 +113,14 @@ def measure(prepare: Callable[[], Work]) -> dict[str, float]:
     if prepare in (default, causal):
         import sklearn.linear_model  # noqa: F401  (imports are timed for no program)
     result, seconds = timed(work)
-    is_ours = isinstance(result, llf.RegressionForest | llf.CausalForest)
+    can_predict = isinstance(result, llf.RegressionForest | llf.CausalForest)
+    is_ours = can_predict or isinstance(result, Forest)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     record = {
         "seconds": seconds if is_ours else SCALE * seconds,
         "peak MB": peak / (1e6 if sys.platform == "darwin" else 1e3) if is_ours else np.nan,
     }
-    if is_ours and getattr(prepare, "func", None) is not survey:
+    if can_predict and getattr(prepare, "func", None) is not survey:
         rows = data(20)[0]
         times = [timed(partial(result.get_prediction, row[None]))[1] for row in rows]
         record["one new row, ms"] = 1e3 * float(np.median(times))
@@ -110,16 +128,18 @@ def measure(prepare: Callable[[], Work]) -> dict[str, float]:
 
 
 REPEATED: dict[str, Callable[[], Work]] = {
-    "standard job": standard,
     "yardstick: EconML's RegressionForest, fit only": yardstick,
+    "standard job": standard,
     "one thread": partial(standard, num_threads=1),
     "residual splits": partial(standard, enable_ll_split=True),
+    "growing alone, CART splits": partial(growing, False),
+    "growing alone, residual splits": partial(growing, True),
+    "causal standard job": causal,
+    "default call": default,
 }
 PARTS: dict[str, dict[str, Callable[[], Work]]] = {
     "peers": {
         "scikit-learn's RandomForestRegressor, fit only": scikit_learn,
-        "default call": default,
-        "causal standard job": causal,
         "EconML's CausalForestDML": causal_forest_dml,
     },
     "ties": {
@@ -132,7 +152,7 @@ PARTS: dict[str, dict[str, Callable[[], Work]]] = {
 
 
 def main() -> None:
-    options = arguments(__doc__, reps=2, parts=["core", *PARTS])
+    options = arguments(__doc__, reps=3, parts=["core", *PARTS])
     jobs = list(REPEATED.items()) * options.reps if "core" in options.only else []
     for part in (part for part in PARTS if part in options.only):
         jobs += [("standard job", standard), *PARTS[part].items()]

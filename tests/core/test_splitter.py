@@ -132,9 +132,21 @@ def test_splits_are_the_best(
     assert check_tree(sample, options, trend) > 1
 
 
-def test_large_nodes_are_partitioned_correctly(instruction_set):
+@pytest.mark.parametrize("kind", ["plain", "weighted", "causal", "detrended", "plateaus"])
+def test_large_nodes_are_renumbered_and_partitioned_correctly(instruction_set, kind):
     rng = np.random.default_rng(0)
-    x = rng.integers(0, 40, (6000, 3)).astype(float)
-    sample = Sample(x, x.sum(axis=1) + rng.normal(size=6000), np.arange(6000, dtype=np.int32))
-    trend = Detrending(candidate_terms(x).take([]))
-    assert check_tree(sample, whole_sample(min_node_size=400), trend) > 20
+    x, w = rng.integers(0, 40, (6000, 3)).astype(float), rng.normal(size=6000)
+    y = x.sum(axis=1) * (w if kind == "causal" else 1) + rng.normal(size=6000)
+    # A subtree that takes fresh ids and then turns out to be a leaf.
+    y[(x[:, 0] < 5) & (kind == "plateaus")] = -100
+    sample = Sample(
+        x,
+        y,
+        np.arange(6000, dtype=np.int32),
+        np.exp(w) if kind == "weighted" else None,
+        treatment=w if kind == "causal" else None,
+    )
+    terms = candidate_terms(x)
+    trend = Detrending(terms.take((terms.kind == LINEAR) & (kind == "detrended")), 0.1, 5000)
+    options = whole_sample(min_node_size=500, stabilize_splits=False)
+    assert check_tree(sample, options, trend) > 15

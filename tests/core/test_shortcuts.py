@@ -1,0 +1,164 @@
+"""The vector kernels' shortcuts change nothing: each is checked against a run without it."""
+
+import numpy as np
+import pytest
+import twins
+
+from llforest.core import simd
+from llforest.core.routing import NODE
+from llforest.engine.columns import sort_columns
+from llforest.engine.equation import Penalties
+from llforest.engine.forest import join_parts
+from llforest.engine.growing import Detrending, grow_forest
+from llforest.engine.queries import Points, block_bounds
+from llforest.engine.runner import Runner
+from llforest.engine.sample import Sample
+from llforest.engine.settings import ForestSettings
+from llforest.engine.smoother import build_smoother
+from llforest.engine.terms import LINEAR, candidate_terms
+
+OUTCOMES = {
+    "noisy": lambda x, noise: x[:, 0] + noise,
+    "noiseless": lambda x, noise: np.exp(4 * x[:, 0]) + x[:, 1],
+    "heavy tails": lambda x, noise: noise / noise[::-1] ** 3,
+    "plateaus": lambda x, noise: np.where(np.floor(3 * x[:, 0]) % 2, np.floor(3 * x[:, 0]), noise),
+    "rare events": lambda x, noise: (x[:, 0] + noise > 3).astype(float),
+    "far from zero": lambda x, noise: 1e9 + 1e-6 * noise,
+    "tiny": lambda x, noise: 1e-100 * noise,
+}
+
+
+def covariates(rng, n, kind):
+    x = rng.normal(size=(n, 70 if kind == "wide" else 7))
+    if kind in ("survey", "gappy"):
+        x[:, 1:] = np.floor(np.abs(x[:, 1:]) * [0.5, 1, 1, 3, 8, 30])
+    return x
+
+
+def sample_of(x, y, **roles):
+    return Sample(x, y, np.arange(len(x), dtype=np.int32), **roles)
+
+
+def grow(sample, n_trees=6, trend=None, **options):
+    trend = trend or Detrending(candidate_terms(sample.x).take([]))
+    settings = ForestSettings(sample.x.shape[1], n_trees, **options)
+    return grow_forest(sample, sort_columns(sample.x), settings, trend, 1, Runner())
+
+
+def assert_grows_as_portable(sample, **options):
+    # The portable kernels use neither tags nor the sides of cuts.
+    here = grow(sample, **options)
+    simd.use_instruction_set("portable")
+    portable = grow(sample, **options)
+    assert len(here.nodes) > 20
+    assert np.array_equal(here.nodes, portable.nodes)
+    assert np.array_equal(here.rows, portable.rows)
+
+
+@pytest.mark.parametrize("outcome", OUTCOMES)
+@pytest.mark.parametrize(
+    ("n", "kind", "alpha"),
+    [(700, "wide", 0.05), (5000, "gappy", 0), (9000, "survey", 0.2), (24_000, "plain", 0.05)],
+)
+def test_rounded_responses_decide_no_split(instruction_set, outcome, n, kind, alpha):
+    rng = np.random.default_rng(n)
+    x = covariates(rng, n, kind)
+    y = OUTCOMES[outcome](x, rng.normal(size=n))
+    x[rng.random(x.shape) < 0.1 * (kind == "gappy")] = np.nan
+    assert_grows_as_portable(sample_of(x, y), alpha=alpha, honesty_prune_leaves=False)
+
+
+@pytest.mark.parametrize("role", ["weight", "treatment", "trend"])
+def test_large_trees_keep_each_rows_data_through_renumbering(instruction_set, role):
+    rng = np.random.default_rng(0)
+    x, w = covariates(rng, 20_000, "survey"), rng.normal(size=20_000)
+    y = (1 + w) * x[:, 0] + x[:, 4] + rng.normal(size=len(x))
+    terms = candidate_terms(x)
+    roles = {"weight": {"weight": np.exp(w)}, "treatment": {"treatment": w}}.get(role, {})
+    trend = Detrending(terms.take((terms.kind == LINEAR) & (role == "trend")), 0.1, 2000)
+    assert_grows_as_portable(sample_of(x, y, **roles), trend=trend)
+
+
+@pytest.mark.parametrize("instrumented", [False, True])
+@pytest.mark.parametrize("lams", [(np.inf, 0.1), (0.1, np.inf), (np.inf, np.inf)])
+@pytest.mark.parametrize("min_node_size", [5, 80])
+def test_partial_gram_matrices_give_the_whole_ones_fit(
+    instruction_set, instrumented, lams, min_node_size
+):
+    rng = np.random.default_rng(1)
+    x, (z, noise) = rng.normal(size=(4000, 4)), rng.normal(size=(2, 4000))
+    w = z + 0.5 * noise
+    sample = sample_of(
+        x, x[:, 0] + w * x[:, 1] + noise, treatment=w, instrument=z if instrumented else None
+    )
+    terms = candidate_terms(x)
+    forest = grow(sample, 20, min_node_size=min_node_size)
+    smoother = build_smoother(forest, sample, terms.take(terms.kind == LINEAR), Runner(), noise)
+    assert (smoother.large_leaves is not None) == (min_node_size == 80)
+    # A second candidate with every slope makes the kernel fill whole matrices.
+    both = np.array([np.tile(np.array(lams)[:, None], 4), np.ones((2, 4))])
+    alone = smoother.variances(Points(x[:20]), Penalties(both[:1]), Runner())
+    whole = smoother.variances(Points(x[:20]), Penalties(both), Runner())
+    np.testing.assert_allclose(alone, whole[:, :3], 1e-9, equal_nan=False)
+
+
+def plain_estimates(forest, sample, x):
+    smoother = build_smoother(forest, sample, candidate_terms(sample.x).take([]), Runner())
+    return smoother.estimates(Points(x), Penalties(np.zeros((1, 1, 0))), Runner(1))[:, 0]
+
+
+def twin_estimates(forest, sample, x):
+    weights = [twins.leaf_weights(twins.leaves_of(forest, row), len(sample.x)) for row in x]
+    return [np.average(sample.outcome, weights=a) for a in weights]
+
+
+def test_a_block_of_queries_is_routed_like_single_ones(instruction_set):
+    rng = np.random.default_rng(2)
+    x = covariates(rng, 1500, "survey")
+    sample = sample_of(x, x.sum(axis=1) + rng.normal(size=len(x)))
+    forest = grow(sample, 18)
+    # Training rows lie on thresholds. So many queries make the router rewrite each tree.
+    together = plain_estimates(forest, sample, x[:333])
+    np.testing.assert_allclose(together, twin_estimates(forest, sample, x[:333]), 1e-11)
+    for row in range(5):
+        assert plain_estimates(forest, sample, x[row : row + 1]) == together[row]
+
+
+def test_leaves_too_large_for_the_tables_entries():
+    rng = np.random.default_rng(3)
+    x = (rng.random((140_000, 1)) < 0.1).astype(float)
+    sample = sample_of(x, x[:, 0] + rng.normal(size=len(x)))
+    forest, both = grow(sample, honesty=False), np.array([[0.0], [1.0]])
+    assert forest.largest_leaf << int(forest.row_starts[1]).bit_length() >= 2**31
+    np.testing.assert_allclose(
+        plain_estimates(forest, sample, both), twin_estimates(forest, sample, both), 1e-9
+    )
+
+
+def test_parts_of_any_sizes_are_joined_whole():
+    sizes = [1, 50, 2, 900, 3]
+    parts = [
+        (
+            np.array([(k, ~size, i) for i in range(size)], NODE),
+            np.array([0, size]),
+            np.arange(2 * size, dtype=np.int32),
+            np.array([0, 2 * size]),
+            np.full((1, 1), k, np.uint8),
+        )
+        for k, size in enumerate(sizes)
+    ]
+    forest = join_parts(iter(parts), len(parts), 8, 1)
+    assert forest.largest_leaf == 900 and len(forest.nodes) == sum(sizes)
+    for k, part in enumerate(parts):
+        nodes, rows = forest.tree(k)
+        assert np.array_equal(nodes, part[0]) and np.array_equal(rows, part[2])
+        assert forest.drawn[k] == k
+
+
+@pytest.mark.parametrize("n_workers", [1, 2, 7, 64])
+def test_blocks_are_never_empty_and_never_huge(n_workers):
+    x = np.arange(40.0)[:, None]
+    forest = grow(sample_of(x, x[:, 0]), 2000)
+    for n_points in (1, 31, 33, 257, 1000, 9000, 10**6):
+        sizes = np.diff([0, *block_bounds(n_points, forest, n_workers), n_points])
+        assert 0 < sizes.min() <= sizes.max() <= 2001
