@@ -4,9 +4,9 @@ from .routing cimport Router
 from .simd cimport Kernels, Node
 from .workspace cimport Workspace
 
-# How far ahead a loop over leaves prefetches. The list of leaves has this much slack.
+# Leaves with fewer rows are small. They are sorted by size, and their rows copied.
 cdef enum:
-    LEAVES_AHEAD = 12
+    SMALL_LEAF = 63
 
 
 cdef struct Leaf:
@@ -42,9 +42,12 @@ cdef class Neighbours(Workspace):
     cdef Leaf* leaves
     # The same leaves by size. The processor then foresees where each one's loop will end.
     cdef Leaf* by_size
+    # The rows of the small ones, end to end.
+    cdef int32_t* members
     cdef Py_ssize_t n_leaves, count
     cdef int32_t* rows
     cdef double* weights
 
     cdef void locate(self) noexcept nogil
+    # `large_size` must exceed SMALL_LEAF.
     cdef void gather(self, Py_ssize_t query, Py_ssize_t large_size) noexcept nogil

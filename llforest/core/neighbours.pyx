@@ -3,7 +3,7 @@
 from libc.stdint cimport INT32_MAX
 from libc.string cimport memcpy, memset
 
-from .simd cimport LLF_SLACK, active_kernels, is_set, prefetch
+from .simd cimport LLF_SLACK, active_kernels, is_set, prefetch, prefetch_far
 
 import numpy as np
 
@@ -14,7 +14,8 @@ cdef enum:
     NODES_PER_QUERY = 6
     ROWS_PER_ENTRY = 3
     TILE_TREES = 16
-    SIZE_CLASSES = 64
+    # How far ahead a loop over leaves prefetches. Their list has this much slack.
+    AHEAD = 24
 
 
 cdef class Neighbours(Workspace):
@@ -38,7 +39,8 @@ cdef class Neighbours(Workspace):
         self.table = self.ints((self.n_trees // TILE_TREES + 1) * self.tile_size)
         self.start_bits = int(np.diff(forest.row_starts).max()).bit_length()
         self.leaves = <Leaf*>self.take(self.n_trees + 1, sizeof(Leaf))
-        self.by_size = <Leaf*>self.take(self.n_trees + LEAVES_AHEAD, sizeof(Leaf))
+        self.by_size = <Leaf*>self.take(self.n_trees + AHEAD, sizeof(Leaf))
+        self.members = self.ints(self.n_trees * SMALL_LEAF)
         self.dense = self.doubles(self.n_rows)
         self.rows = self.ints(self.n_rows + LLF_SLACK)
         self.weights = self.doubles(self.n_rows)
@@ -74,15 +76,17 @@ cdef class Neighbours(Workspace):
                 )
 
     cdef void gather(self, Py_ssize_t query, Py_ssize_t large_size) noexcept nogil:
+        cdef int32_t[SMALL_LEAF + 1] ends
         cdef Py_ssize_t i
         list_leaves(self, query)
-        cdef Py_ssize_t n_entries = sort_leaves(self, large_size)
+        cdef Py_ssize_t n_entries = sort_leaves(self, large_size, ends)
+        copy_members(self, ends[SMALL_LEAF - 1])
         # Unless entries are few beside rows, a sweep finds the neighbours sooner than tracking.
         if ROWS_PER_ENTRY * n_entries > self.n_rows:
-            add_shares(self, large_size, False)
+            add_shares(self, large_size, ends, False)
             self.count = self.kernels.positive(self.dense, self.n_rows, self.rows)
         else:
-            add_shares(self, large_size, True)
+            add_shares(self, large_size, ends, True)
         for i in range(self.count):
             self.weights[i] = self.dense[self.rows[i]]
             self.dense[self.rows[i]] = 0
@@ -99,7 +103,7 @@ cdef void list_leaves(Neighbours self, Py_ssize_t query) noexcept nogil:
     cdef Py_ssize_t tree, start, size, first = 0, start_bits = self.start_bits
     cdef Py_ssize_t start_mask = (<Py_ssize_t>1 << start_bits) - 1
     while first < self.n_trees:
-        prefetch(entries + TILE_TREES)
+        prefetch_far(entries + TILE_TREES)
         for tree in range(first, min(self.n_trees, first + TILE_TREES)):
             start, size = entries[tree - first] & start_mask, entries[tree - first] >> start_bits
             if size < 0:
@@ -112,25 +116,36 @@ cdef void list_leaves(Neighbours self, Py_ssize_t query) noexcept nogil:
     self.n_leaves = leaf - self.leaves
 
 
-cdef Py_ssize_t sort_leaves(Neighbours self, Py_ssize_t large_size) noexcept nogil:
-    # Returns the number of rows in the leaves that are not large, with repeats.
+cdef Py_ssize_t sort_leaves(Neighbours self, Py_ssize_t large_size, int32_t* ends) noexcept nogil:
+    # Sets where each size ends. Returns the rows, with repeats, in the leaves that are not large.
     cdef const Leaf* leaves = self.leaves
     cdef Leaf* by_size = self.by_size
-    cdef int32_t[SIZE_CLASSES] places
     cdef Py_ssize_t i, size, n_entries = 0
     cdef int32_t before = 0
-    memset(places, 0, sizeof(places))
+    memset(ends, 0, (SMALL_LEAF + 1) * sizeof(int32_t))
     for i in range(self.n_leaves):
         size = leaves[i].size
-        places[min(size, SIZE_CLASSES - 1)] += 1
+        ends[min(size, <Py_ssize_t>SMALL_LEAF)] += 1
         n_entries += size if size < large_size else 0
-    for i in range(SIZE_CLASSES):
-        places[i], before = before, before + places[i]
+    for i in range(SMALL_LEAF + 1):
+        ends[i], before = before, before + ends[i]
     for i in range(self.n_leaves):
-        size = min(leaves[i].size, SIZE_CLASSES - 1)
-        by_size[places[size]] = leaves[i]
-        places[size] += 1
+        size = min(leaves[i].size, <Py_ssize_t>SMALL_LEAF)
+        by_size[ends[size]] = leaves[i]
+        ends[size] += 1
     return n_entries
+
+
+cdef void copy_members(Neighbours self, Py_ssize_t n_small) noexcept nogil:
+    cdef const Leaf* leaves = self.by_size
+    cdef const int32_t* rows = self.forest_rows
+    cdef int32_t* members = self.members
+    cdef Py_ssize_t i
+    for i in range(n_small):
+        prefetch_far(rows + leaves[i + AHEAD].start)
+        prefetch_far(rows + leaves[i + AHEAD].start + leaves[i + AHEAD].size - 1)
+        memcpy(members, rows + leaves[i].start, leaves[i].size * sizeof(int32_t))
+        members += leaves[i].size
 
 
 cdef inline bint is_zero(const double* cell) noexcept nogil:
@@ -139,27 +154,37 @@ cdef inline bint is_zero(const double* cell) noexcept nogil:
     return bits == 0
 
 
-cdef inline void add_shares(Neighbours self, Py_ssize_t large_size, bint track) noexcept nogil:
-    cdef const Leaf* leaves = self.by_size
-    cdef const int32_t* members
+cdef inline void add_share(
+    Neighbours self, const int32_t* members, Py_ssize_t count, double share, bint track
+) noexcept nogil:
     cdef double* dense = self.dense
     cdef int32_t* touched = self.rows
-    cdef Py_ssize_t i, k, row, count = 0
-    cdef double share
-    for i in range(self.n_leaves):
-        members = self.forest_rows + leaves[i + LEAVES_AHEAD].start
-        prefetch(members)
-        prefetch(members + leaves[i + LEAVES_AHEAD].size)
-        if leaves[i].size >= large_size:
-            continue
-        members, share = self.forest_rows + leaves[i].start, 1.0 / leaves[i].size
-        for k in range(leaves[i].size):
-            row = members[k]
-            if track:
-                touched[count] = <int32_t>row
-                count += is_zero(dense + row)
-            dense[row] += share
-    self.count = count
+    cdef Py_ssize_t i, row, n_touched = self.count
+    for i in range(count):
+        row = members[i]
+        if track:
+            touched[n_touched] = <int32_t>row
+            n_touched += is_zero(dense + row)
+        dense[row] += share
+    self.count = n_touched
+
+
+cdef inline void add_shares(
+    Neighbours self, Py_ssize_t large_size, const int32_t* ends, bint track
+) noexcept nogil:
+    cdef const int32_t* members = self.members
+    cdef Py_ssize_t i, size, count
+    cdef Leaf leaf
+    self.count = 0
+    for size in range(1, SMALL_LEAF):
+        count = size * (ends[size] - ends[size - 1])
+        add_share(self, members, count, 1.0 / size, track)
+        members += count
+    for i in range(ends[SMALL_LEAF - 1], self.n_leaves):
+        leaf = self.by_size[i]
+        prefetch(self.forest_rows + self.by_size[i + 2].start)
+        if leaf.size < large_size:
+            add_share(self, self.forest_rows + leaf.start, leaf.size, 1.0 / leaf.size, track)
 
 
 def first_tree_positions(forest, queries, cancelled):

@@ -15,8 +15,11 @@
 
 #if defined(__GNUC__)
 #define llf_prefetch(address) __builtin_prefetch(address)
+/* Only as far as the second cache, which lets more fetches from memory overlap. */
+#define llf_prefetch_far(address) __builtin_prefetch(address, 0, 2)
 #else
 #define llf_prefetch(address) ((void)0)
+#define llf_prefetch_far(address) ((void)0)
 #endif
 #if defined(__GNUC__)
 #define llf_lowest_bit(bits) __builtin_ctzll(bits)

@@ -17,6 +17,7 @@ cdef extern from "simd.h" nogil:
         LLF_WHOLE
 
     void prefetch "llf_prefetch"(const void* address)
+    void prefetch_far "llf_prefetch_far"(const void* address)
     int lowest_bit "llf_lowest_bit"(uint64_t bits)
     bint is_set "llf_is_set"(const uint8_t* flag)
     Py_ssize_t add_if_above "llf_add_if_above"(Py_ssize_t, const double*, Py_ssize_t, double)

@@ -4,9 +4,8 @@ from libc.math cimport M_PI, NAN, erfc, exp, sqrt
 from libc.stdint cimport int32_t
 from libc.string cimport memcpy, memset
 
-from .neighbours cimport LEAVES_AHEAD, Leaf
+from .neighbours cimport SMALL_LEAF, Leaf
 from .ridge cimport Ridge
-from .simd cimport prefetch
 
 
 cdef class LittleBags(Workspace):
@@ -35,6 +34,7 @@ cdef void score_leaves(LittleBags self, const double* theta, const double* zeta)
     cdef double* to_residual = self.raw_coefficients
     cdef const Leaf* leaves = self.system.neighbours.by_size
     cdef const int32_t* forest_rows = self.system.neighbours.forest_rows
+    cdef const int32_t* small_members = self.system.neighbours.members
     cdef const int32_t* members
     cdef const double* grams
     cdef double total
@@ -51,15 +51,18 @@ cdef void score_leaves(LittleBags self, const double* theta, const double* zeta)
         fill_contrast(self.system.ridge, self.raw_coefficients, self.contrast)
     for i in range(self.system.neighbours.n_leaves):
         leaf, total = leaves[i], 0
-        prefetch(forest_rows + leaves[i + LEAVES_AHEAD].start)
-        if leaf.size >= self.system.large_size:
-            grams = self.system.grams_of(leaf)
-            for k in range(cells):
-                total += self.contrast[k] * grams[k]
-        else:
+        if leaf.size < SMALL_LEAF:
+            for k in range(leaf.size):
+                total += gamma[small_members[k]]
+            small_members += leaf.size
+        elif leaf.size < self.system.large_size:
             members = forest_rows + leaf.start
             for k in range(leaf.size):
                 total += gamma[members[k]]
+        else:
+            grams = self.system.grams_of(leaf)
+            for k in range(cells):
+                total += self.contrast[k] * grams[k]
         # The weights sum over trees where the paper's average, so zeta is that much smaller.
         self.psi[leaf.tree] = total * self.system.neighbours.n_leaves / leaf.size
     for i in range(self.system.neighbours.count):
