@@ -16,6 +16,13 @@ import numpy as np
 
 cdef enum:
     HUBER_STEPS = 2
+    # A leaf with more rows than this is represented by some of them: its tree's share of
+    # STAND_INS, within these limits. So ties cannot make a query's cost grow with the sample.
+    MOST_ROWS = 256
+    FEWEST_ROWS = 8
+    STAND_INS = 16384
+
+LARGEST_WHOLE_LEAF = MOST_ROWS
 
 # Residuals are clipped at this many mean absolute (clipped) residuals.
 cdef double CLIP = 2.5
@@ -111,6 +118,10 @@ def quantile_path(smoother, queries, penalties, cancelled, const double[::1] lev
         (len(queries.x), system.n_candidates, levels.shape[0]), np.nan
     )
     cdef Py_ssize_t query, candidate
+    system.large_size = MOST_ROWS + 1
+    system.neighbours.stand_ins = np.clip(
+        STAND_INS // smoother.forest.n_trees, FEWEST_ROWS, MOST_ROWS
+    )
     with nogil:
         system.neighbours.locate()
         for query in range(out.shape[0]):

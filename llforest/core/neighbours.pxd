@@ -47,6 +47,8 @@ cdef class Neighbours(Workspace):
     cdef Py_ssize_t n_leaves, count
     cdef int32_t* rows
     cdef double* weights
+    # If not zero, a large leaf is not left out: so many evenly spaced rows stand for it.
+    cdef Py_ssize_t stand_ins
 
     cdef void locate(self) noexcept nogil
     # `large_size` must exceed SMALL_LEAF.

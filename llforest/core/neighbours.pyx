@@ -17,6 +17,8 @@ cdef enum:
     # How far ahead a loop over leaves prefetches. Their list has this much slack.
     AHEAD = 24
 
+cdef double GOLDEN_RATIO = 1.618033988749895
+
 
 cdef class Neighbours(Workspace):
     def __init__(self, forest, weight, queries, cancelled):
@@ -117,7 +119,7 @@ cdef void list_leaves(Neighbours self, Py_ssize_t query) noexcept nogil:
 
 
 cdef Py_ssize_t sort_leaves(Neighbours self, Py_ssize_t large_size, int32_t* ends) noexcept nogil:
-    # Sets where each size ends. Returns the rows, with repeats, in the leaves that are not large.
+    # Sets where each size ends. Returns the number of rows that will get a share, with repeats.
     cdef const Leaf* leaves = self.leaves
     cdef Leaf* by_size = self.by_size
     cdef Py_ssize_t i, size, n_entries = 0
@@ -126,7 +128,7 @@ cdef Py_ssize_t sort_leaves(Neighbours self, Py_ssize_t large_size, int32_t* end
     for i in range(self.n_leaves):
         size = leaves[i].size
         ends[min(size, <Py_ssize_t>SMALL_LEAF)] += 1
-        n_entries += size if size < large_size else 0
+        n_entries += size if size < large_size else self.stand_ins
     for i in range(SMALL_LEAF + 1):
         ends[i], before = before, before + ends[i]
     for i in range(self.n_leaves):
@@ -169,6 +171,15 @@ cdef inline void add_share(
     self.count = n_touched
 
 
+cdef void add_stand_ins(Neighbours self, Leaf leaf, bint track) noexcept nogil:
+    # Successive multiples of the golden ratio spread the trees' starting points evenly.
+    cdef double start = (leaf.tree + 1) * GOLDEN_RATIO % 1, gap = <double>leaf.size / self.stand_ins
+    cdef Py_ssize_t k, place
+    for k in range(self.stand_ins):
+        place = min(<Py_ssize_t>((start + k) * gap), <Py_ssize_t>leaf.size - 1)
+        add_share(self, self.forest_rows + leaf.start + place, 1, 1.0 / self.stand_ins, track)
+
+
 cdef inline void add_shares(
     Neighbours self, Py_ssize_t large_size, const int32_t* ends, bint track
 ) noexcept nogil:
@@ -185,6 +196,8 @@ cdef inline void add_shares(
         prefetch(self.forest_rows + self.by_size[i + 2].start)
         if leaf.size < large_size:
             add_share(self, self.forest_rows + leaf.start, leaf.size, 1.0 / leaf.size, track)
+        elif self.stand_ins:
+            add_stand_ins(self, leaf, track)
 
 
 def first_tree_positions(forest, queries, cancelled):

@@ -7,6 +7,7 @@ cdef class QuantileFinder(Workspace):
     cdef double* values
     cdef double* weights
     cdef int32_t* buckets
+    cdef int32_t* wanted
     cdef double* mass
 
     # For each ascending level, the least value whose cumulative weight reaches that share of

@@ -8,6 +8,7 @@ from scipy.special import pdtr
 
 from llforest._typing import Array, Floats
 from llforest.core.grow import grow_bags
+from llforest.core.local_quantiles import LARGEST_WHOLE_LEAF
 from llforest.engine.columns import SortedColumns
 from llforest.engine.equation import Equation, build_equation
 from llforest.engine.forest import Forest, join_parts
@@ -91,4 +92,15 @@ def grow_forest(
 
 
 def _grow(job: GrowJob, bags: tuple[int, int], cancelled: Array) -> tuple[Array, ...]:
-    return grow_bags(job, *bags, cancelled)
+    part = grow_bags(job, *bags, cancelled)
+    if job.rule.quantiles is not None:
+        trees = Forest(*part, len(job.columns.x), job.options.ci_group_size)
+        _sort_large_leaves(trees, job.rule.equation.outcome)
+    return part
+
+
+def _sort_large_leaves(trees: Forest, outcome: Floats) -> None:
+    # Evenly spaced rows of such a leaf are then its own quantiles, and stand for it closely.
+    for start, size in zip(*trees.leaves_of_size(LARGEST_WHOLE_LEAF + 1), strict=True):
+        rows = trees.rows[start : start + size]
+        rows[:] = rows[np.argsort(outcome[rows], kind="stable")]

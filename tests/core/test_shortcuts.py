@@ -5,6 +5,7 @@ import pytest
 import twins
 
 from llforest.core import simd
+from llforest.core.local_quantiles import LARGEST_WHOLE_LEAF
 from llforest.core.routing import NODE
 from llforest.engine.columns import sort_columns
 from llforest.engine.equation import Penalties
@@ -162,3 +163,19 @@ def test_blocks_are_never_empty_and_never_huge(n_workers):
     for n_points in (1, 31, 33, 257, 1000, 9000, 10**6):
         sizes = np.diff([0, *block_bounds(n_points, forest, n_workers), n_points])
         assert 0 < sizes.min() <= sizes.max() <= 2001
+
+
+@pytest.mark.parametrize("n_trees", [100, 2000])
+def test_stand_ins_for_huge_leaves_give_nearly_their_quantiles(n_trees):
+    rng = np.random.default_rng(4)
+    x, levels = rng.integers(0, 2, (8000, 1)).astype(float), np.array([0.01, 0.1, 0.5, 0.9, 0.99])
+    sample = sample_of(x, np.exp(x[:, 0] + rng.normal(size=len(x))), quantiles=levels)
+    forest, both = grow(sample, n_trees), np.array([[0.0], [1.0]])
+    assert forest.largest_leaf > 3 * LARGEST_WHOLE_LEAF
+    smoother = build_smoother(forest, sample, candidate_terms(x).take([]), Runner())
+    found = smoother.estimates(Points(both), Penalties(np.zeros((1, 1, 0))), Runner(), levels)
+    for query, quantiles in zip(both, found[:, 0], strict=True):
+        a = twins.leaf_weights(twins.leaves_of(forest, query), len(x))
+        reached = [np.average(sample.outcome <= value, weights=a) for value in quantiles]
+        # An eighth of the median's sampling error, in a cell of 4,000 rows.
+        np.testing.assert_allclose(reached, levels, atol=0.001)
