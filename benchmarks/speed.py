@@ -50,7 +50,7 @@ def standard(n: int = 10_000, **options: Any) -> Work:
 
 
 def growing(residual_splits: bool) -> Work:
-    """The standard job's trees, without its tuning and predictions."""
+    """Grow the standard job's trees, without its tuning and predictions."""
     x, y, _ = data()
     sample, terms = Sample(x, y, np.arange(len(y), dtype=np.int32)), candidate_terms(x)
     linear = terms.take((terms.kind == LINEAR) & residual_splits)

@@ -1,6 +1,7 @@
 from libc.stdint cimport int64_t
 
-from .neighbours cimport Leaf, Neighbours
+from .leaf_table cimport Leaf
+from .neighbours cimport Neighbours
 from .ridge cimport Ridge
 from .workspace cimport Workspace
 

@@ -1,6 +1,6 @@
 import numpy as np
 
-from llforest._typing import Floats
+from llforest._typing import Array, Floats, Ints
 
 from .workspace import Workspace
 
@@ -8,3 +8,5 @@ NODE: np.dtype[np.void]
 
 class Router(Workspace):
     def __init__(self, x: Floats, any_missing: bool, most_nodes: int) -> None: ...
+
+def leaf_starts(nodes: Array, x: Floats) -> Ints: ...

@@ -1,5 +1,7 @@
 """Tree traversal."""
 
+from libc.math cimport log2
+
 from .simd cimport active_kernels, add_if_above, prefetch
 
 import numpy as np
@@ -29,9 +31,7 @@ cdef class Router(Workspace):
     cdef void enter(self, const Node* nodes, Py_ssize_t n_nodes) noexcept nogil:
         self.nodes, self.is_linked = nodes, n_nodes <= self.most_nodes
         # About the depth of a typical row.
-        self.first_steps = 1
-        while n_nodes >> (self.first_steps - 1):
-            self.first_steps += 1
+        self.first_steps = <Py_ssize_t>log2(n_nodes) + 2
         if self.is_linked:
             self.kernels.link(nodes, <int32_t>n_nodes, &self.links)
 
@@ -117,3 +117,17 @@ cdef inline void follow_nodes(const Node* nodes, Walker* walkers, Py_ssize_t ste
             at[k] = step(nodes, at[k], walkers[k].row)
     for k in range(ABREAST):
         walkers[k].node = <int32_t>at[k]
+
+
+def leaf_starts(nodes, x):
+    """Where each row's leaf starts in one tree: nearby rows get nearby numbers."""
+    cdef Py_ssize_t n_nodes = len(nodes), n_rows = len(x)
+    cdef Router router = Router(x, np.isnan(x).any(), n_nodes)
+    leaves = np.empty(n_rows, np.int32)
+    cdef const Node* tree = <const Node*>router.borrow(nodes, NODE)
+    cdef const int32_t* rows = <const int32_t*>router.borrow(np.arange(n_rows, dtype="i4"), "i4")
+    cdef int32_t* reached = <int32_t*>router.borrow(leaves, np.int32)
+    with nogil:
+        router.enter(tree, n_nodes)
+        router.route(rows, n_rows, reached)
+    return nodes["child"][leaves]

@@ -4,26 +4,23 @@
 #include <stdint.h>
 #include <stddef.h>
 
-#define LLF_PAD 8        /* rows of doubles are padded to a multiple of this */
-#define LLF_PACK_ROWS 32 /* rows centred at a time; they stay in the L1 cache */
+#define LLF_PAD 8          /* rows of doubles are padded to a multiple of this */
+#define LLF_PACK_ROWS 32   /* rows centred at a time; they stay in the L1 cache */
 #define LLF_GRAM_ROWS 2048 /* most rows in one call of `gram` */
-#define LLF_SLACK 16     /* ids that a kernel may touch past the end of a list */
-#define LLF_FEW_IDS 1024  /* this many bits fit in two AVX-512 registers */
-#define LLF_MANY_IDS 4096 /* and this many in eight */
-#define LLF_VACANT (-1)   /* never an entry of a sorted list */
-#define LLF_MAX_LANES 4  /* columns that one split scan handles side by side */
+#define LLF_SLACK 16       /* ids that a kernel may touch past the end of a list */
+#define LLF_FEW_IDS 1024   /* this many bits fit in two AVX-512 registers */
+#define LLF_MANY_IDS 4096  /* and this many in eight */
+#define LLF_VACANT (-1)    /* never an entry of a sorted list */
+#define LLF_MAX_LANES 4    /* columns that one split scan handles side by side */
 
 #if defined(__GNUC__)
 #define llf_prefetch(address) __builtin_prefetch(address)
 /* Only as far as the second cache, which lets more fetches from memory overlap. */
 #define llf_prefetch_far(address) __builtin_prefetch(address, 0, 2)
+#define llf_lowest_bit(bits) __builtin_ctzll(bits)
 #else
 #define llf_prefetch(address) ((void)0)
 #define llf_prefetch_far(address) ((void)0)
-#endif
-#if defined(__GNUC__)
-#define llf_lowest_bit(bits) __builtin_ctzll(bits)
-#else
 static inline int llf_lowest_bit(uint64_t bits)
 {
     int position = 0;

@@ -101,24 +101,20 @@ TARGET static ALWAYS_INLINE vec NAME(fitted)(
     return sum;
 }
 
-TARGET static ALWAYS_INLINE void NAME(fetch_ahead)(
-    const RowSet *set, const ptrdiff_t stride, ptrdiff_t i)
-{
-    const double *later = set->matrix + set->rows[i + 12 < set->count ? i + 12 : i] * stride;
-    for (ptrdiff_t j = 0; j < stride; j += LLF_PAD)
-        llf_prefetch(later + j);
-}
-
 /* out_i = r_i . coefficients. */
 TARGET static void NAME(project)(
     const RowSet *rows, const double *coefficients, const double *factor, double *restrict out)
 {
     const RowSet set = *rows;
+    /* Two rows at a time. An odd one out is taken twice. */
 #define PROJECT(stride) \
-    for (ptrdiff_t i = 0; i < set.count; i++) { \
-        NAME(fetch_ahead)(&set, stride, i); \
-        const vec sum = NAME(fitted)(&set, stride, set.rows[i], coefficients, factor); \
-        out[i] = SUM(sum); \
+    for (ptrdiff_t i = 0; i < set.count; i += 2) { \
+        const ptrdiff_t next = i + 1 < set.count ? i + 1 : i; \
+        const Pair sums = NAME(sums)( \
+            NAME(fitted)(&set, stride, set.rows[i], coefficients, factor), \
+            NAME(fitted)(&set, stride, set.rows[next], coefficients, factor)); \
+        out[next] = sums.second; \
+        out[i] = sums.first; \
     }
     WITH_CONSTANT(set.stride, PROJECT);
 #undef PROJECT
@@ -132,10 +128,13 @@ TARGET static void NAME(multiply)(
     const RowSet set = *rows;
 #define MULTIPLY(stride, left_factor, right_factor) \
     for (ptrdiff_t i = 0; i < set.count; i++) { \
-        NAME(fetch_ahead)(&set, stride, i); \
-        const vec a = NAME(fitted)(&set, stride, set.rows[i], left, left_factor); \
-        const vec b = NAME(fitted)(&set, stride, set.rows[i], right, right_factor); \
-        out[set.rows[i]] = PRODUCT_OF_SUMS(a, b); \
+        const double *later = set.matrix + set.rows[i + 12 < set.count ? i + 12 : i] * stride; \
+        for (ptrdiff_t j = 0; j < stride; j += LLF_PAD) \
+            llf_prefetch(later + j); \
+        const Pair sums = NAME(sums)( \
+            NAME(fitted)(&set, stride, set.rows[i], left, left_factor), \
+            NAME(fitted)(&set, stride, set.rows[i], right, right_factor)); \
+        out[set.rows[i]] = sums.first * sums.second; \
     }
 #define ONE_BLOCK(stride) MULTIPLY(stride, NULL, NULL)
 #define TWO_BLOCKS(stride) MULTIPLY(stride, left_factor, right_factor)

@@ -1,4 +1,4 @@
-/* The gain of every cut of the few-valued columns; see counted.pxd. Included for AVX2 and AVX-512. */
+/* The gain of every cut of the few-valued columns; see counted.pxd. For AVX2 and AVX-512. */
 
 #define CUTS_PER_WORD 16
 #define VECTORS (CUTS_PER_WORD / WIDTH)
@@ -23,8 +23,8 @@ static const __m256d bits_as_doubles[16] = {FOUR(0), FOUR(4), FOUR(8), FOUR(12)}
 #endif
 
 TARGET static ALWAYS_INLINE void NAME(gains_of_words)(
-    const ScanNode *node, const CutRows *rows, ptrdiff_t word, const int n_words, const int weighted,
-    double *gains)
+    const ScanNode *node, const CutRows *rows, ptrdiff_t word, const int n_words,
+    const int weighted, double *gains)
 {
     const vec zero = {0};
     vec sums[MOST_WORDS * VECTORS], counts[MOST_WORDS * VECTORS], weights[MOST_WORDS * VECTORS];

@@ -6,15 +6,14 @@
 #define ALWAYS_INLINE inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 8")
 #define NO_UNROLL _Pragma("GCC unroll 1")
-#define VECTOR_OF(width) __attribute__((vector_size(8 * (width)), aligned(8), may_alias))
-#define VECTOR_OF_WORDS(width) __attribute__((vector_size(4 * (width)), aligned(4), may_alias))
 #define OPAQUE(pointer) __asm__("" : "+r"(pointer))
+#define VECTOR_OF(bytes) __attribute__((vector_size(bytes), aligned(4), may_alias))
 #else
-#define OPAQUE(pointer)
-#define restrict __restrict
 #define ALWAYS_INLINE inline
 #define UNROLL
 #define NO_UNROLL
+#define OPAQUE(pointer)
+#define restrict __restrict
 #endif
 
 /* Runs a loop over short rows with their length as a constant, so that it unrolls. */
@@ -26,30 +25,39 @@
         else { LOOP(stride); } \
     } while (0)
 
+/* A vector holds WIDTH doubles, or SPAN ints or floats. */
+#define SPAN (2 * WIDTH)
+#define vec NAME(vec)
+#define ints NAME(ints)
+#define floats NAME(floats)
+
+/* What `sums` returns: the sum of the elements of each of two vectors. */
+typedef struct {
+    double first, second;
+} Pair;
+
 #include "simd_lists.h"
 
 #define TARGET
 #define NAME(name) name##_portable
 #define TILE 4
-#define PRODUCT_OF_SUMS(a, b) (SUM(a) * SUM(b))
-#define vec vec_portable
+#define MAX max_portable
 #if defined(__GNUC__)
 #define WIDTH 2
-typedef double vec VECTOR_OF(2);
-#define SUM(v) ((v)[0] + (v)[1])
 #define LANES(of) ((vec){of(0), of(1)})
+typedef double vec VECTOR_OF(16);
+static inline Pair sums_portable(vec a, vec b) { return (Pair){a[0] + a[1], b[0] + b[1]}; }
 static inline vec max_portable(vec a, vec b)
 {
     return (vec){a[0] > b[0] ? a[0] : b[0], a[1] > b[1] ? a[1] : b[1]};
 }
 #else
 #define WIDTH 1
-typedef double vec;
-#define SUM(v) (v)
 #define LANES(of) (of(0))
+typedef double vec;
+static inline Pair sums_portable(vec a, vec b) { return (Pair){a, b}; }
 static inline vec max_portable(vec a, vec b) { return a > b ? a : b; }
 #endif
-#define MAX max_portable
 #include "simd_algebra.h"
 #include "simd_links.h"
 #include "simd_scan.h"
@@ -59,88 +67,76 @@ static const Kernels kernels_portable = {
     partition_portable, collect_portable, positive_portable, WIDTH};
 #undef TARGET
 #undef NAME
-#undef vec
-#undef WIDTH
-#undef SUM
-#undef LANES
 #undef MAX
+#undef WIDTH
+#undef LANES
 
 #if defined(__GNUC__) && defined(__x86_64__)
 #include <immintrin.h>
-/* A vector holds WIDTH doubles, or SPAN ints or floats. */
-#define SPAN (2 * WIDTH)
-#define ints NAME(ints)
-#define floats NAME(floats)
 
 #define TARGET __attribute__((target("avx2,fma,popcnt")))
 #define NAME(name) name##_avx2
-#define vec vec_avx2
-#define WIDTH 4
-typedef double vec VECTOR_OF(4);
-typedef int32_t ints VECTOR_OF_WORDS(8);
-typedef float floats VECTOR_OF_WORDS(8);
-#define POSITIONS ((ints){0, 1, 2, 3, 4, 5, 6, 7})
-#define SUM(v) (((v)[0] + (v)[2]) + ((v)[1] + (v)[3]))
-#define LANES(of) ((vec){of(0), of(1), of(2), of(3)})
 #define MAX _mm256_max_pd
+#define WIDTH 4
+#define LANES(of) ((vec){of(0), of(1), of(2), of(3)})
+#define POSITIONS ((ints){0, 1, 2, 3, 4, 5, 6, 7})
+typedef double vec VECTOR_OF(32);
+typedef int32_t ints VECTOR_OF(32);
+typedef float floats VECTOR_OF(32);
+TARGET static ALWAYS_INLINE Pair fold_pairs(__m256d pairs)
+{
+    const __m128d sums = _mm256_castpd256_pd128(pairs) + _mm256_extractf128_pd(pairs, 1);
+    return (Pair){sums[0], sums[1]};
+}
+TARGET static ALWAYS_INLINE Pair sums_avx2(__m256d a, __m256d b)
+{
+    return fold_pairs(_mm256_unpacklo_pd(a, b) + _mm256_unpackhi_pd(a, b));
+}
 #include "simd_algebra.h"
+#include "simd_cuts.h"
 #include "simd_links.h"
+#include "simd_partition.h"
 #include "simd_scan.h"
 #include "simd_tags.h"
-#include "simd_cuts.h"
-#include "simd_partition.h"
 static const Kernels kernels_avx2 = {
     gram_avx2, project_avx2, multiply_avx2, combine_avx2, eliminate_avx2,
     link_avx2, scan_avx2, scan_tags_avx2, cut_gains_avx2, leader_avx2,
     partition_avx2, collect_avx2, positive_avx2, WIDTH};
-#undef POSITIONS
 #undef TARGET
 #undef NAME
-#undef vec
-#undef WIDTH
 #undef TILE
-#undef SUM
-#undef LANES
 #undef MAX
+#undef WIDTH
+#undef LANES
+#undef POSITIONS
 
 #define TARGET __attribute__((target("avx512f,fma,popcnt")))
 #define NAME(name) name##_avx512
-#define vec vec_avx512
-#define WIDTH 8
 #define TILE 8
-typedef double vec VECTOR_OF(8);
-typedef int32_t ints VECTOR_OF_WORDS(16);
-typedef float floats VECTOR_OF_WORDS(16);
+#define WIDTH 8
 #define POSITIONS ((ints){0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15})
-#define SUM _mm512_reduce_add_pd
-#undef PRODUCT_OF_SUMS
-#define PRODUCT_OF_SUMS product_of_sums_avx512
-TARGET static ALWAYS_INLINE double product_of_sums_avx512(__m512d a, __m512d b)
+typedef double vec VECTOR_OF(64);
+typedef int32_t ints VECTOR_OF(64);
+typedef float floats VECTOR_OF(64);
+TARGET static ALWAYS_INLINE Pair sums_avx512(__m512d a, __m512d b)
 {
     const __m512d pairs = _mm512_unpacklo_pd(a, b) + _mm512_unpackhi_pd(a, b);
-    const __m256d half = _mm512_castpd512_pd256(pairs) + _mm512_extractf64x4_pd(pairs, 1);
-    const __m128d sums = _mm256_castpd256_pd128(half) + _mm256_extractf128_pd(half, 1);
-    return sums[0] * sums[1];
+    return fold_pairs(_mm512_castpd512_pd256(pairs) + _mm512_extractf64x4_pd(pairs, 1));
 }
 #include "simd_algebra.h"
-#include "simd_links.h"
-#include "simd_tags.h"
 #include "simd_cuts.h"
+#include "simd_links.h"
 #include "simd_partition.h"
+#include "simd_tags.h"
 /* The exact scan is bound by its loads, so eight lanes would only add idle ones. */
 static const Kernels kernels_avx512 = {
     gram_avx512, project_avx512, multiply_avx512, combine_avx512, eliminate_avx512,
     link_avx512, scan_avx2, scan_tags_avx512, cut_gains_avx512, leader_avx2,
     partition_avx512, collect_avx512, positive_avx512, WIDTH};
-#undef POSITIONS
-#undef SPAN
-#undef ints
-#undef floats
 #undef TARGET
 #undef NAME
-#undef vec
 #undef WIDTH
-#undef SUM
+#undef POSITIONS
 
 static int llf_best_level(void)
 {
@@ -158,3 +154,7 @@ static int llf_best_level(void) { return 0; }
 static const Kernels *llf_kernels(int level) { (void)level; return &kernels_portable; }
 #endif
 #undef TILE
+#undef SPAN
+#undef vec
+#undef ints
+#undef floats

@@ -54,9 +54,9 @@ TARGET static ALWAYS_INLINE choice NAME(unmarked)(
     ints entry, const int n_held, const ints *held, const uint32_t *marks, int32_t id_mask)
 {
     const ints at = entry >> 5;
-    return BIT_IS_CLEAR(
-        n_held == LLF_FEW_IDS ? FROM_FEW : n_held ? FROM_HELD : GATHER(marks, (entry & id_mask) >> 5),
-        entry);
+    if (n_held == 0)
+        return BIT_IS_CLEAR(GATHER(marks, (entry & id_mask) >> 5), entry);
+    return BIT_IS_CLEAR(n_held == LLF_FEW_IDS ? FROM_FEW : FROM_HELD, entry);
 }
 
 TARGET static ALWAYS_INLINE void NAME(partition_lists)(
@@ -64,7 +64,7 @@ TARGET static ALWAYS_INLINE void NAME(partition_lists)(
 {
     const ptrdiff_t n_smaller = job->n_smaller, n_lists = job->n_lists, pitch = job->pitch;
     const ptrdiff_t whole = (job->count - 1) / SPAN * SPAN, tail = job->count - whole;
-    const ptrdiff_t n_larger = job->count - n_smaller, whole_smaller = (n_smaller - 1) / SPAN * SPAN;
+    const ptrdiff_t n_larger = job->count - n_smaller, copied = (n_smaller - 1) / SPAN * SPAN;
     const int32_t id_mask = job->id_mask;
     const uint32_t *marks = job->marks;
     ints held[8];
@@ -92,12 +92,11 @@ TARGET static ALWAYS_INLINE void NAME(partition_lists)(
         if (!keep_smaller)
             continue;
         AT(moved) = PACKED(stays ^ EVERY, entry);
-        NO_UNROLL for (ptrdiff_t i = 0; i < whole_smaller; i += SPAN) {
+        NO_UNROLL for (ptrdiff_t i = 0; i < copied; i += SPAN) {
             OPAQUE(spill); /* or the loop becomes a slower call of memcpy */
             AT(entries + n_larger + i) = AT(spill + i);
         }
-        STORE_FIRST(
-            n_smaller - whole_smaller, entries + n_larger + whole_smaller, AT(spill + whole_smaller));
+        STORE_FIRST(n_smaller - copied, entries + n_larger + copied, AT(spill + copied));
     }
 }
 

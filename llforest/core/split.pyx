@@ -154,9 +154,9 @@ cdef double best_cut(
         scan.first = smallest_child(self, ids, 1, count)
         scan.last = count - smallest_child(self, ids + count - 1, -1, count)
     if scan.outputs == 1 and scan.weight == NULL:
-        best = fill_plain_gains(self.bounds, scan, ids, keys, count, gains)
+        best = fill_plain_gains(self, scan, ids, keys, count)
     else:
-        best = fill_gains(self.bounds, scan, ids, keys, count, gains)
+        best = fill_gains(self, scan, ids, keys, count)
     cut = scan.first
     while best > 0 and not gains[cut] >= best * TIED:
         cut += 1
@@ -169,14 +169,10 @@ cdef inline bint separates(const int32_t* keys, Py_ssize_t cut) noexcept nogil:
 
 
 cdef inline double fill_plain_gains(
-    GainBounds bounds,
-    ScanNode scan,
-    const int32_t* ids,
-    const int32_t* keys,
-    Py_ssize_t count,
-    double* gains,
+    Splitter self, ScanNode scan, const int32_t* ids, const int32_t* keys, Py_ssize_t count
 ) noexcept nogil:
-    cdef const double* reciprocal = bounds.reciprocal
+    cdef const double* reciprocal = self.bounds.reciprocal
+    cdef double* gains = self.cut_gains
     cdef Py_ssize_t cut
     cdef double total = 0, best = 0, gain
     for cut in range(1, scan.first):
@@ -190,13 +186,10 @@ cdef inline double fill_plain_gains(
 
 
 cdef inline double fill_gains(
-    GainBounds bounds,
-    ScanNode scan,
-    const int32_t* ids,
-    const int32_t* keys,
-    Py_ssize_t count,
-    double* gains,
+    Splitter self, ScanNode scan, const int32_t* ids, const int32_t* keys, Py_ssize_t count
 ) noexcept nogil:
+    cdef const double* reciprocal = self.bounds.reciprocal
+    cdef double* gains = self.cut_gains
     cdef Py_ssize_t k, cut
     cdef double total, left = 0, right, best = 0
     memset(gains, 0, (scan.last + 1) * sizeof(double))
@@ -209,7 +202,7 @@ cdef inline double fill_gains(
         left += 1.0 if scan.weight == NULL else scan.weight[ids[cut - 1]]
         right = scan.total_weight - left
         gains[cut] *= scan.total_weight / (left * right) if right > 0 else 0
-        gains[cut] -= scan.penalty * (bounds.reciprocal[cut] + bounds.reciprocal[count - cut])
+        gains[cut] -= scan.penalty * (reciprocal[cut] + reciprocal[count - cut])
     for cut in range(scan.first, scan.last + 1):
         if not separates(keys, cut):
             gains[cut] = 0

@@ -4,7 +4,8 @@ from libc.math cimport M_PI, NAN, erfc, exp, sqrt
 from libc.stdint cimport int32_t
 from libc.string cimport memcpy, memset
 
-from .neighbours cimport SMALL_LEAF, Leaf
+from .leaf_table cimport Leaf
+from .neighbours cimport SMALL_LEAF
 from .ridge cimport Ridge
 
 

@@ -11,7 +11,7 @@ from llforest._typing import Array, Floats, Ints
 from llforest.core import local_fit
 from llforest.core.local_quantiles import quantile_path
 from llforest.core.local_system import leaf_grams
-from llforest.core.neighbours import first_tree_positions
+from llforest.core.routing import leaf_starts
 from llforest.engine.equation import Equation, Penalties, build_equation
 from llforest.engine.forest import Forest
 from llforest.engine.queries import Points, Queries, QueryBlocks, block_bounds
@@ -80,8 +80,7 @@ class Smoother:
         order: Ints = np.arange(n_points)
         if len(bounds):
             # Neighbouring queries share leaves and rows, which then stay in the cache.
-            everything = Queries(np.ascontiguousarray(points.x), np.empty((n_points, 0)))
-            positions = first_tree_positions(self.forest, everything, np.zeros(1, np.uint8))
+            positions = leaf_starts(self.forest.tree(0)[0], np.ascontiguousarray(points.x))
             order = np.argsort(positions, kind="stable")
         blocks = QueryBlocks(points, self.terms, np.split(order, bounds))
         return runner.map(partial(_apply, kernel, penalties), self, blocks, "Predicting"), order

@@ -6,6 +6,7 @@ import twins
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from llforest.core import simd
 from llforest.engine.columns import sort_columns
 from llforest.engine.growing import Detrending, grow_forest
 from llforest.engine.runner import Runner
@@ -72,9 +73,22 @@ def without_trend(sample, rows, a, trend):
     return sample.outcome[rows] - slopes[:, 0] - (0 if w is None else w * slopes[:, 1])
 
 
+def grow_with_every_instruction_set(sample, options, trend):
+    trees = []
+    try:
+        for name in simd.instruction_sets():
+            simd.use_instruction_set(name)
+            forest = grow_forest(sample, sort_columns(sample.x), options, trend, 1, Runner(1))
+            trees.append(forest.tree(0))
+    finally:
+        simd.use_instruction_set(simd.instruction_sets()[-1])
+    for nodes, rows in trees:
+        assert np.array_equal(nodes, trees[0][0]) and np.array_equal(rows, trees[0][1])
+    return trees[0]
+
+
 def check_tree(sample, options, trend):
-    forest = grow_forest(sample, sort_columns(sample.x), options, trend, 1, Runner(1))
-    nodes, leaf_rows = forest.tree(0)
+    nodes, leaf_rows = grow_with_every_instruction_set(sample, options, trend)
     pending = [(0, np.arange(len(sample.x)), sample.outcome)]
     while pending:
         index, rows, y = pending.pop()
@@ -120,9 +134,7 @@ def whole_sample(**options):
     stabilize=st.booleans(),
     detrend=st.booleans(),
 )
-def test_splits_are_the_best(
-    family, instruction_set, seed, weighted, gaps, alpha, penalty, stabilize, detrend
-):
+def test_splits_are_the_best(family, seed, weighted, gaps, alpha, penalty, stabilize, detrend):
     sample = messy_sample(np.random.default_rng(seed), 70, family, weighted, gaps)
     terms = candidate_terms(sample.x)
     trend = Detrending(terms.take((terms.kind == LINEAR) & detrend), 0.1, 30)
@@ -133,7 +145,7 @@ def test_splits_are_the_best(
 
 
 @pytest.mark.parametrize("kind", ["plain", "weighted", "causal", "detrended", "plateaus"])
-def test_large_nodes_are_renumbered_and_partitioned_correctly(instruction_set, kind):
+def test_large_nodes_are_renumbered_and_partitioned_correctly(kind):
     rng = np.random.default_rng(0)
     x, w = rng.integers(0, 40, (6000, 3)).astype(float), rng.normal(size=6000)
     y = x.sum(axis=1) * (w if kind == "causal" else 1) + rng.normal(size=6000)
