@@ -30,7 +30,11 @@ def test_progress_is_shown_on_request_and_not_in_a_log(capsys):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-def test_ctrl_c_stops_the_work_and_leaves_no_thread():
+def test_ctrl_c_stops_the_work_and_leaves_no_thread(request):
+    # A shell's background jobs start with the signal ignored.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
+
     def working():
         return any(thread.name.startswith("llforest") for thread in threading.enumerate())
 
