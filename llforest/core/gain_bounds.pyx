@@ -28,7 +28,7 @@ cdef class GainBounds(Workspace):
         self.scan.balance = self.balance
         self.scan.running = self.doubles((labels.outputs + 2) * LLF_MAX_LANES)
         self.scan.outputs, self.scan.penalty = labels.outputs, penalty
-        self.scan.id_mask = order.id_mask if self.tags.in_use else -1
+        self.scan.id_mask = order.id_mask
 
     cdef void compute(
         self,

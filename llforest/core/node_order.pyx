@@ -22,15 +22,15 @@ cdef class NodeOrder(Workspace):
         self.ranks = <const int32_t*>self.borrow(columns.ranks, np.int32)
         self.codes = <const uint8_t*>self.borrow(columns.codes, np.uint8)
         self.n_ids = self.capacity + (LLF_MANY_IDS + LLF_FEW_IDS) * (capacity > LLF_FEW_IDS)
-        # The partition reads the bits that tell LLF_FEW_IDS ids apart, so no tag may lie there.
-        self.id_bits = int(max(self.n_ids, LLF_FEW_IDS)).bit_length()
+        # Ids of 16 bits are the quickest to read, and the partition needs at least 12.
+        self.id_bits = max(16, int(self.n_ids).bit_length())
         self.id_mask = <int32_t>((<Py_ssize_t>1 << self.id_bits) - 1)
         self.row_of, self.entry_of = self.ints(self.n_ids), self.ints(self.n_ids)
         self.former = self.ints(self.capacity)
         self.places = self.ints(self.n_rows)
         memset(self.places, LLF_VACANT, self.n_rows * sizeof(int32_t))
         self.lists = self.ints((self.n_sorted + 1) * self.capacity)
-        self.marks = <uint32_t*>self.ints(self.n_ids // 4 + LLF_MANY_IDS // 32)
+        self.marks = <uint32_t*>self.ints(self.id_mask // 4 + 1)
         self.spill = self.ints(self.capacity)
         self.offsets = self.ints(258)
 
@@ -64,8 +64,6 @@ cdef class NodeOrder(Workspace):
     cdef void rewrite(self, Span node, const int32_t* entries) noexcept nogil:
         cdef const int32_t* former = self.former if self.is_stale else node_ids(self, node)
         cdef int32_t* entry_of = self.entry_of
-        cdef int32_t id_mask = self.id_mask
-        cdef int32_t* ids
         cdef Py_ssize_t slot, i
         self.is_stale = False
         if not self.is_sorted:
@@ -74,9 +72,7 @@ cdef class NodeOrder(Workspace):
         for i in range(node.count):
             entry_of[former[i]] = entries[i]
         for slot in range(self.n_sorted):
-            ids = sorted_ids(self, node, slot)
-            for i in range(node.count):
-                ids[i] = entry_of[ids[i] & id_mask]
+            replace_entries(sorted_ids(self, node, slot), node.count, entry_of, self.id_mask)
 
     cdef Py_ssize_t count_missing(
         self, Py_ssize_t column, const int32_t* ids, Py_ssize_t count
@@ -137,6 +133,20 @@ cdef class NodeOrder(Workspace):
             keep_smaller=keep_smaller,
         )
         self.kernels.partition(&job)
+
+
+cdef inline void replace_entries(
+    int32_t* entries, Py_ssize_t count, const int32_t* entry_of, uint32_t id_mask
+) noexcept nogil:
+    # Four at a time, so that they are written with one store.
+    cdef int32_t[4] found
+    cdef Py_ssize_t i, k
+    for i in range(0, count - 3, 4):
+        for k in range(4):
+            found[k] = entry_of[<uint32_t>entries[i + k] & id_mask]
+        memcpy(entries + i, found, sizeof(found))
+    for i in range(count - count % 4, count):
+        entries[i] = entry_of[<uint32_t>entries[i] & id_mask]
 
 
 cdef void sort_root(NodeOrder order, Span root, const int32_t* entries) noexcept nogil:

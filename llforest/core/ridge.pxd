@@ -1,6 +1,6 @@
 from libc.stdint cimport int32_t
 
-from .simd cimport GramJob, Kernels, RowSet
+from .simd cimport Factors, GramJob, Kernels, RowSet
 from .workspace cimport Workspace
 
 
@@ -24,15 +24,17 @@ cdef class Ridge(Workspace):
     cdef double* grams
     cdef double* gram_weights
     cdef GramJob job
-    # The latest system: `size` unknowns, at positions `unknowns` of a coefficient vector.
-    cdef Py_ssize_t size, system_stride
+    # The latest system: `size` unknowns, at positions `unknowns` of a coefficient vector. Its
+    # matrix is held transposed, which makes a fit the quicker of the two solves.
+    cdef Py_ssize_t size
     cdef bint assembled
     cdef int32_t* unknowns
     cdef double* unpenalised
-    cdef double* factors
-    cdef double* inverse_pivot
     cdef double* tolerance
+    cdef double mean_diagonal
+    cdef Factors factors
     cdef double* scratch
+    cdef double* solution
 
     # Spares `accumulate` the entries that only the slopes of a block would need, if it has none.
     cdef void restrict_to(self, bint level_slopes, bint effect_slopes) noexcept nogil

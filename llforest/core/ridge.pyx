@@ -43,10 +43,10 @@ cdef class Ridge(Workspace):
         cdef Py_ssize_t most = self.n_blocks * self.stride
         self.unknowns = self.ints(most)
         self.unpenalised = self.doubles(most * most)
-        self.factors = self.doubles(most * most)
-        self.inverse_pivot = self.doubles(most)
+        self.factors.matrix = self.doubles(most * most)
+        self.factors.inverse_pivot = self.doubles(most)
         self.tolerance = self.doubles(most)
-        self.scratch = self.doubles(most)
+        self.scratch, self.solution = self.doubles(most), self.doubles(most)
 
     cdef Py_ssize_t gram_of(self, Py_ssize_t instrument_block, Py_ssize_t block) noexcept nogil:
         if self.n_grams == 4 and instrument_block > block:
@@ -106,7 +106,8 @@ cdef class Ridge(Workspace):
 
     cdef bint factor(self, const double* penalty, bint by_term) noexcept nogil:
         cdef Py_ssize_t block, term, i, position, stride, size = self.n_blocks
-        cdef double diagonal, mean_diagonal = 0, lam
+        cdef double lam
+        cdef double* diagonal
         # Intercepts come first, so a term that is collinear with them is the one dropped.
         for block in range(self.n_blocks):
             self.unknowns[block] = <int32_t>(block * self.stride)
@@ -119,44 +120,29 @@ cdef class Ridge(Workspace):
         if not self.assembled or size != self.size:
             self.size = size
             assemble(self)
-        stride = self.system_stride
-        memcpy(self.factors, self.unpenalised, size * stride * sizeof(double))
-        for i in range(size):
-            mean_diagonal += fabs(self.factors[i * stride + i])
-        mean_diagonal /= size
-        for i in range(size):
+        stride = self.factors.stride
+        memcpy(self.factors.matrix, self.unpenalised, size * stride * sizeof(double))
+        for i in range(self.n_blocks, size):
             block = self.unknowns[i] >= self.stride
-            diagonal = fabs(self.unpenalised[i * stride + i])
-            self.tolerance[i] = (
-                COLLINEAR * diagonal + CONSTANT * fabs(self.unpenalised[block * stride + block])
-            )
-            if i >= self.n_blocks:
-                lam = penalty[block * self.n_terms + self.unknowns[i] - block * self.stride - 1]
-                self.factors[i * stride + i] += lam * (diagonal if by_term else mean_diagonal)
-        self.kernels.eliminate(
-            self.factors, size, stride, self.tolerance, self.inverse_pivot, self.scratch
-        )
-        return self.inverse_pivot[self.n_blocks - 1] != 0
+            lam = penalty[self.unknowns[i] - 1 + block * (self.n_terms - self.stride)]
+            diagonal = self.factors.matrix + i * stride + i
+            diagonal[0] += lam * (fabs(diagonal[0]) if by_term else self.mean_diagonal)
+        self.kernels.eliminate(&self.factors, self.tolerance)
+        return self.factors.inverse_pivot[self.n_blocks - 1] != 0
 
     cdef void solve(self, double* vector, bint transposed) noexcept nogil:
-        cdef Py_ssize_t i, k, size = self.size
-        cdef Py_ssize_t down = 1 if transposed else self.system_stride
-        cdef Py_ssize_t across = self.system_stride if transposed else 1
-        cdef double* x = self.scratch
-        cdef const double* column
-        cdef double step
-        for i in range(size):
-            x[i] = vector[self.unknowns[i]]
-        for k in range(size):
-            step, column = x[k] * self.inverse_pivot[k], self.factors + k * across
-            for i in range(k + 1, size):
-                x[i] -= column[i * down] * step
+        cdef Py_ssize_t i
+        memset(self.scratch, 0, self.factors.stride * sizeof(double))
+        for i in range(self.size):
+            self.scratch[i] = vector[self.unknowns[i]]
+        if transposed and self.n_grams == 4:
+            substitute_down_columns(&self.factors, self.scratch, self.solution)
+        else:
+            # Without an instrument, the matrix is symmetric.
+            self.kernels.substitute(&self.factors, self.scratch, self.solution)
         memset(vector, 0, 2 * self.stride * sizeof(double))
-        for k in range(size - 1, -1, -1):
-            step, column = x[k] * self.inverse_pivot[k], self.factors + k * across
-            vector[self.unknowns[k]] = step
-            for i in range(k):
-                x[i] -= column[i * down] * step
+        for i in range(self.size):
+            vector[self.unknowns[i]] = self.solution[i]
 
     cdef void moments_with(self, Py_ssize_t column, double* out) noexcept nogil:
         cdef Py_ssize_t block
@@ -190,38 +176,51 @@ cdef void mirror(Ridge ridge, double* gram, int extent) noexcept nogil:
 
 
 cdef void recentre(Ridge ridge, double* grams, const double* shift) noexcept nogil:
-    # Column 0 is the constant, so a shift is one row operation and one column operation.
-    cdef Py_ssize_t i, j, k, stride = ridge.stride, used = ridge.carried_at + 1
-    cdef double* gram
-    cdef double scale
+    cdef Py_ssize_t k
     for k in range(ridge.n_grams):
-        gram = grams + k * ridge.pitch
-        for i in range(1, used):
-            scale = shift[i]
-            for j in range(used):
-                gram[i * stride + j] -= scale * gram[j]
-        for i in range(used):
-            scale = gram[i * stride]
-            for j in range(1, used):
-                gram[i * stride + j] -= scale * shift[j]
+        ridge.kernels.recentre(grams + k * ridge.pitch, ridge.carried_at + 1, ridge.stride, shift)
     ridge.assembled = False
 
 
+cdef void substitute_down_columns(
+    const Factors* factors, double* right, double* solution
+) noexcept nogil:
+    cdef Py_ssize_t i, k
+    cdef double step
+    for k in range(factors.size):
+        step = right[k] * factors.inverse_pivot[k]
+        for i in range(k + 1, factors.size):
+            right[i] -= factors.matrix[i * factors.stride + k] * step
+    for k in range(factors.size - 1, -1, -1):
+        solution[k] = step = right[k] * factors.inverse_pivot[k]
+        for i in range(k):
+            right[i] -= factors.matrix[i * factors.stride + k] * step
+
+
 cdef void assemble(Ridge ridge) noexcept nogil:
-    cdef Py_ssize_t i, j, block, position, stride = ridge.stride
+    cdef Py_ssize_t i, j, block, position, size = ridge.size, stride = ridge.stride
+    cdef Py_ssize_t padded = (size + LLF_PAD - 1) // LLF_PAD * LLF_PAD
+    cdef const int32_t* unknowns = ridge.unknowns
+    cdef bint in_order = ridge.n_blocks == 1 and unknowns[size - 1] == size - 1
     cdef const double* level_row
     cdef const double* effect_row
     cdef double* row
-    ridge.system_stride = (ridge.size + LLF_PAD - 1) // LLF_PAD * LLF_PAD
-    for i in range(ridge.size):
-        block = ridge.unknowns[i] >= stride
-        position = (ridge.unknowns[i] - block * stride) * stride
-        level_row = ridge.grams + ridge.gram_of(block, 0) + position
-        effect_row = ridge.grams + ridge.gram_of(block, ridge.n_blocks - 1) + position
-        row = ridge.unpenalised + i * ridge.system_stride
-        for j in range(ridge.size):
-            position = ridge.unknowns[j]
-            row[j] = level_row[position] if position < stride else effect_row[position - stride]
-        for j in range(ridge.size, ridge.system_stride):
-            row[j] = 0
-    ridge.assembled = True
+    cdef double total = 0
+    ridge.factors.size, ridge.factors.stride = size, padded
+    memset(ridge.unpenalised, 0, size * padded * sizeof(double))
+    for i in range(size):
+        block = unknowns[i] >= stride
+        position = (unknowns[i] - block * stride) * stride
+        level_row = ridge.grams + ridge.gram_of(0, block) + position
+        effect_row = ridge.grams + ridge.gram_of(ridge.n_blocks - 1, block) + position
+        row = ridge.unpenalised + i * padded
+        if in_order:
+            memcpy(row, level_row, size * sizeof(double))
+        else:
+            for j in range(size):
+                row[j] = (level_row if unknowns[j] < stride else effect_row - stride)[unknowns[j]]
+        total += fabs(row[i])
+        ridge.tolerance[i] = (
+            COLLINEAR * fabs(row[i]) + CONSTANT * fabs(ridge.unpenalised[block * padded + block])
+        )
+    ridge.mean_diagonal, ridge.assembled = total / size, True

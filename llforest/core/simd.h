@@ -81,6 +81,12 @@ typedef struct {
     int n_grams, extent[4];
 } GramJob;
 
+/* A square system with padded rows, and then its factors. */
+typedef struct {
+    double *matrix, *inverse_pivot;
+    ptrdiff_t size, stride;
+} Factors;
+
 /* What a split scan needs of a node. Cuts leave first..last rows on the left. */
 typedef struct {
     const double *response; /* [id * outputs + k], weighted and summing to zero */
@@ -89,7 +95,7 @@ typedef struct {
     double *running;        /* scratch, outputs * LLF_MAX_LANES */
     double total_weight, penalty;
     ptrdiff_t outputs, first, last;
-    int32_t id_mask;        /* the id's bits in an entry of a list; -1 if there are no tags */
+    int32_t id_mask;        /* the id's bits in an entry of a list */
 } ScanNode;
 
 /* What a scan of tags needs of a node. Cuts leave first..count - first rows on the left. */
@@ -112,7 +118,7 @@ typedef struct {
 typedef struct {
     int32_t *lists;
     const int32_t *smaller;
-    uint32_t *marks; /* a byte for each id, and at least LLF_MANY_IDS bits; zero between calls */
+    uint32_t *marks; /* a byte for each id up to `id_mask`; zero between calls */
     int32_t *spill;  /* scratch */
     ptrdiff_t n_lists, pitch, count, n_smaller;
     ptrdiff_t id_range; /* the node's ids lie among this many consecutive ones */
@@ -126,7 +132,9 @@ typedef struct {
     void (*multiply)(
         const RowSet *, const double *, const double *, const double *, const double *, double *);
     void (*combine)(const RowSet *, const double *, double *);
-    void (*eliminate)(double *, ptrdiff_t, ptrdiff_t, const double *, double *, double *);
+    void (*recentre)(double *, ptrdiff_t, ptrdiff_t, const double *);
+    void (*eliminate)(const Factors *, const double *);
+    void (*substitute)(const Factors *, double *, double *);
     void (*link)(const Node *, int32_t, const Links *);
     void (*scan)(const ScanNode *, const int32_t *const *, ptrdiff_t, double *);
     /* These two are NULL where vectors are too short to gain from them. */

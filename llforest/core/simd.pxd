@@ -47,6 +47,12 @@ cdef extern from "simd.h" nogil:
         int n_grams
         int extent[4]
 
+    ctypedef struct Factors:
+        double* matrix
+        double* inverse_pivot
+        Py_ssize_t size
+        Py_ssize_t stride
+
     ctypedef struct ScanNode:
         const double* response
         const double* weight
@@ -94,9 +100,9 @@ cdef extern from "simd.h" nogil:
             const RowSet*, const double*, const double*, const double*, const double*, double*
         ) noexcept nogil
         void (*combine)(const RowSet*, const double*, double*) noexcept nogil
-        void (*eliminate)(
-            double*, Py_ssize_t, Py_ssize_t, const double*, double*, double*
-        ) noexcept nogil
+        void (*recentre)(double*, Py_ssize_t, Py_ssize_t, const double*) noexcept nogil
+        void (*eliminate)(const Factors*, const double*) noexcept nogil
+        void (*substitute)(const Factors*, double*, double*) noexcept nogil
         void (*link)(const Node*, int32_t, const Links*) noexcept nogil
         void (*scan)(const ScanNode*, const int32_t**, Py_ssize_t, double*) noexcept nogil
         void (*scan_tags)(const TagNode*, const int32_t**, Py_ssize_t, double*) noexcept nogil

@@ -167,29 +167,59 @@ TARGET static void NAME(combine)(const RowSet *set, const double *weight, double
     }
 }
 
+/* Takes `shift` from the rows behind a Gram matrix. Column 0 is the constant, and its shift is
+   zero, so this is one row operation and one column operation. */
+TARGET static void NAME(recentre)(
+    double *gram, ptrdiff_t n_rows, ptrdiff_t stride, const double *shift)
+{
+    for (ptrdiff_t i = n_rows - 1; i >= 0; i--) {
+        double *row = gram + i * stride;
+        const double down = shift[i], across = row[0] - down * gram[0];
+        NO_UNROLL for (ptrdiff_t j = 0; j < stride; j += WIDTH)
+            AT(row + j) = LOAD(row + j) - LOAD(gram + j) * down - LOAD(shift + j) * across;
+    }
+}
+
 /* LU in place, in the given order. An unknown whose pivot is within its tolerance gets an
    inverse pivot of zero, which fixes it at zero. Multipliers are left undivided. */
-TARGET static void NAME(eliminate)(
-    double *matrix, ptrdiff_t size, ptrdiff_t stride, const double *tolerance,
-    double *inverse_pivot, double *pivot_row)
+TARGET static void NAME(eliminate)(const Factors *factors, const double *tolerance)
 {
+    static const double step_up[2 * LLF_PAD] = {0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1, 1, 1};
+    const ptrdiff_t size = factors->size, stride = factors->stride;
+    double *matrix = factors->matrix, *end = matrix + size * stride;
     for (ptrdiff_t k = 0; k < size; k++) {
-        const double *row = matrix + k * stride;
-        inverse_pivot[k] = fabs(row[k]) > tolerance[k] ? 1.0 / row[k] : 0.0;
-        if (inverse_pivot[k] == 0.0)
+        double *row = matrix + k * stride;
+        const double inverse = fabs(row[k]) > tolerance[k] ? 1.0 / row[k] : 0.0;
+        factors->inverse_pivot[k] = inverse;
+        if (inverse == 0.0)
             continue;
-        const ptrdiff_t first = (k + 1) / WIDTH * WIDTH;
-        for (ptrdiff_t j = first; j < size; j += WIDTH)
-            AT(pivot_row + j) = LOAD(row + j) * inverse_pivot[k];
-        for (ptrdiff_t j = first; j <= k; j++)
-            pivot_row[j] = 0.0;
-        /* Right to left, as the first vector may overlap the multipliers in column k. */
-        for (ptrdiff_t j = (size - 1) / WIDTH * WIDTH; j >= first; j -= WIDTH) {
-            const vec pivot = LOAD(pivot_row + j);
-            for (double *target = matrix + (k + 1) * stride; target < matrix + size * stride;
-                 target += stride)
+        /* The first vector may overlap the multipliers, which must stay. */
+        ptrdiff_t j = (k + 1) / WIDTH * WIDTH;
+        for (vec kept = LOAD(step_up + LLF_PAD + j - k - 1); j < size; j += WIDTH) {
+            const vec pivot = LOAD(row + j) * inverse * kept;
+            NO_UNROLL for (double *target = row + stride; target < end; target += stride)
                 AT(target + j) -= pivot * target[k];
+            kept = LOAD(step_up + LLF_PAD);
         }
+    }
+}
+
+/* Solves the transposed system, whose substitutions run along rows. `right` is destroyed: whole
+   vectors of it are updated, since the entries that were already read no longer matter. */
+TARGET static void NAME(substitute)(const Factors *factors, double *right, double *solution)
+{
+    const ptrdiff_t size = factors->size, stride = factors->stride;
+    const double *matrix = factors->matrix, *inverse_pivot = factors->inverse_pivot;
+    for (ptrdiff_t k = 0; k < size; k++) {
+        const double step = (solution[k] = right[k]) * inverse_pivot[k];
+        NO_UNROLL for (ptrdiff_t j = k / WIDTH * WIDTH; j < size; j += WIDTH)
+            AT(right + j) -= LOAD(matrix + k * stride + j) * step;
+    }
+    memcpy(right, solution, stride * sizeof(double));
+    for (ptrdiff_t k = size - 1; k >= 0; k--) {
+        const double step = solution[k] = right[k] * inverse_pivot[k];
+        NO_UNROLL for (ptrdiff_t j = 0; j < k; j += WIDTH)
+            AT(right + j) -= LOAD(matrix + k * stride + j) * step;
     }
 }
 

@@ -62,8 +62,9 @@ static inline vec max_portable(vec a, vec b) { return a > b ? a : b; }
 #include "simd_links.h"
 #include "simd_scan.h"
 static const Kernels kernels_portable = {
-    gram_portable, project_portable, multiply_portable, combine_portable, eliminate_portable,
-    link_portable, scan_portable, NULL, NULL, leader_portable,
+    gram_portable, project_portable, multiply_portable, combine_portable,
+    recentre_portable, eliminate_portable, substitute_portable, link_portable,
+    scan_portable, NULL, NULL, leader_portable,
     partition_portable, collect_portable, positive_portable, WIDTH};
 #undef TARGET
 #undef NAME
@@ -99,8 +100,9 @@ TARGET static ALWAYS_INLINE Pair sums_avx2(__m256d a, __m256d b)
 #include "simd_scan.h"
 #include "simd_tags.h"
 static const Kernels kernels_avx2 = {
-    gram_avx2, project_avx2, multiply_avx2, combine_avx2, eliminate_avx2,
-    link_avx2, scan_avx2, scan_tags_avx2, cut_gains_avx2, leader_avx2,
+    gram_avx2, project_avx2, multiply_avx2, combine_avx2,
+    recentre_avx2, eliminate_avx2, substitute_avx2, link_avx2,
+    scan_avx2, scan_tags_avx2, cut_gains_avx2, leader_avx2,
     partition_avx2, collect_avx2, positive_avx2, WIDTH};
 #undef TARGET
 #undef NAME
@@ -130,8 +132,9 @@ TARGET static ALWAYS_INLINE Pair sums_avx512(__m512d a, __m512d b)
 #include "simd_tags.h"
 /* The exact scan is bound by its loads, so eight lanes would only add idle ones. */
 static const Kernels kernels_avx512 = {
-    gram_avx512, project_avx512, multiply_avx512, combine_avx512, eliminate_avx512,
-    link_avx512, scan_avx2, scan_tags_avx512, cut_gains_avx512, leader_avx2,
+    gram_avx512, project_avx512, multiply_avx512, combine_avx512,
+    recentre_avx512, eliminate_avx512, substitute_avx512, link_avx512,
+    scan_avx2, scan_tags_avx512, cut_gains_avx512, leader_avx2,
     partition_avx512, collect_avx512, positive_avx512, WIDTH};
 #undef TARGET
 #undef NAME

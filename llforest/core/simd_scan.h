@@ -2,14 +2,14 @@
    Ties and treatment balance are ignored, so each result bounds the column's true gain.
    `columns` and `bounds` are padded to a multiple of LLF_MAX_LANES. */
 
-#define ID(lane) (ids[lane][i] & id_mask)
+#define ID(lane) ((uint32_t)ids[lane][i] & id_mask)
 #define RESPONSE(lane) response[ID(lane)]
 #define OUTPUT(lane) response[ID(lane) * outputs + k]
 #define WEIGHT(lane) weight[ID(lane)]
 
 TARGET static ALWAYS_INLINE void NAME(scan_plain)(
     const ScanNode *node, const int32_t *const *columns, ptrdiff_t n_columns, double *bounds,
-    const int32_t id_mask)
+    const uint32_t id_mask)
 {
     const double *response = node->response, *balance = node->balance;
     const ptrdiff_t first = node->first, last = node->last;
@@ -35,7 +35,7 @@ TARGET static void NAME(scan_general)(
     const double *response = node->response, *weight = node->weight, *balance = node->balance;
     const double penalty = node->penalty, total = node->total_weight;
     const ptrdiff_t outputs = node->outputs, first = node->first, last = node->last;
-    const int32_t id_mask = -1;
+    const uint32_t id_mask = UINT32_MAX;
     const vec zero = {0};
     for (ptrdiff_t column = 0; column < n_columns; column += WIDTH) {
         const int32_t *ids[WIDTH];
@@ -70,8 +70,8 @@ TARGET static void NAME(scan)(
 {
     if (node->outputs > 1 || node->weight || node->penalty != 0)
         NAME(scan_general)(node, columns, n_columns, bounds);
-    else if (node->id_mask == -1)
-        NAME(scan_plain)(node, columns, n_columns, bounds, -1);
+    else if (node->id_mask == UINT16_MAX) /* as a constant, it costs no instruction */
+        NAME(scan_plain)(node, columns, n_columns, bounds, UINT16_MAX);
     else
         NAME(scan_plain)(node, columns, n_columns, bounds, node->id_mask);
 }
