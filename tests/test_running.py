@@ -6,11 +6,13 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from samples import PAPER, fit, noise, uniform, workers
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import llforest as llf
 from llforest.engine.dask_runner import DaskRunner
@@ -102,3 +104,14 @@ def test_workers_killed_midway_change_nothing(client, monkeypatch, victims):
     monkeypatch.setattr(DaskRunner, "_submit", kill_after_a_chunk)
     found = llf.ll_regression_forest(x, noise(3000), client=client, **options).predict()
     assert not alive and np.array_equal(found, expected)
+
+
+def test_a_fit_leaves_the_blas_threads_as_they_were():
+    def blas_threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    fit("regression", workers())
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(3) as pool:
+        before = blas_threads()
+        list(pool.map(lambda seed: fit("regression", workers(), seed=seed), range(6)))
+        assert blas_threads() == before

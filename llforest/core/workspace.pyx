@@ -1,5 +1,7 @@
 """NumPy-owned scratch memory for the kernels."""
 
+from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
+
 import numpy as np
 
 cdef enum:
@@ -12,7 +14,7 @@ cdef class Workspace:
 
     cdef void* take(self, Py_ssize_t count, Py_ssize_t itemsize) except NULL:
         buffer = np.zeros(count * itemsize + CACHE_LINE, np.uint8)
-        cdef size_t address = <size_t>self.borrow(buffer, np.uint8)
+        cdef size_t address = <size_t>keep(self, buffer)
         return <void*>(address + (CACHE_LINE - address % CACHE_LINE) % CACHE_LINE)
 
     cdef double* doubles(self, Py_ssize_t count) except NULL:
@@ -26,5 +28,13 @@ cdef class Workspace:
             return NULL
         if array.dtype != dtype or not array.flags.c_contiguous:
             raise TypeError(f"A kernel needs a C-contiguous array of {np.dtype(dtype)}.")
-        self.buffers.append(array)
-        return <const void*><size_t>array.__array_interface__["data"][0]
+        return keep(self, array)
+
+
+cdef const void* keep(Workspace owner, array) except? NULL:
+    cdef Py_buffer view
+    PyObject_GetBuffer(array, &view, PyBUF_SIMPLE)
+    cdef const void* data = view.buf
+    PyBuffer_Release(&view)
+    owner.buffers.append(array)
+    return data

@@ -19,7 +19,7 @@ from llforest.engine.settings import ForestSettings
 from llforest.engine.terms import Terms
 
 # Enough work to hide a chunk's set-up, and little enough to keep its buffers small.
-_MIN_ROWS_PER_CHUNK, _ROWS_PER_CHUNK = 6000, 100_000
+_MIN_ROWS_PER_CHUNK, _ROWS_PER_CHUNK = 12_000, 100_000
 _CHUNKS_PER_WORKER = 8
 
 

@@ -49,7 +49,9 @@ class PilotLasso:
             gram = self.gram[np.ix_(among, among)] / np.outer(noise, noise)
             coefficients[among] = _lasso(gram, self.cross[among] / noise, threshold) / noise
             coefficients[np.abs(coefficients) < 1e-7] = 0.0
-            chosen = np.flatnonzero(coefficients)
+            previous, chosen = chosen, np.flatnonzero(coefficients)
+            if np.array_equal(previous, chosen):
+                break
         return coefficients
 
     def residual(self, chosen: Ints) -> Floats:

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from llforest._typing import Floats, Ints, Mask
 from llforest.engine.sampling import some_rows
 from llforest.engine.terms import LINEAR, MISSING, SQUARE, Terms
+from llforest.tuning.blas import one_blas_thread
 from llforest.tuning.lasso import PilotLasso
 from llforest.tuning.loss import Objective
 
@@ -72,6 +73,7 @@ class Screen:
             chosen[term] = any(np.array_equal(np.isnan(x[:, j]), gaps) for j in alike)
         return chosen
 
+    @one_blas_thread()
     def _lasso(self, among: Mask) -> Mask:
         if among.tobytes() not in self._selections:
             strength = np.zeros(len(among))
