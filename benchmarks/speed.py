@@ -151,19 +151,24 @@ PARTS: dict[str, dict[str, Callable[[], Work]]] = {
 }
 
 
-def main() -> None:
-    options = arguments(__doc__, reps=3, parts=["core", *PARTS])
-    jobs = list(REPEATED.items()) * options.reps if "core" in options.only else []
-    for part in (part for part in PARTS if part in options.only):
-        jobs += [("standard job", standard), *PARTS[part].items()]
-    records = []
-    for name, prepare in jobs:
+def run_round(jobs: dict[str, Callable[[], Work]]) -> pd.DataFrame:
+    """Compare jobs with a standard job run beside them, as a shared machine's speed drifts."""
+    records = {}
+    for name, prepare in jobs.items():
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            records.append({"job": name, **process.submit(measure, prepare).result()})
-        print(records[-1], file=sys.stderr, flush=True)
-    table = pd.DataFrame(records).groupby("job", sort=False).median()
+            records[name] = process.submit(measure, prepare).result()
+        print(name, records[name], file=sys.stderr, flush=True)
+    table = pd.DataFrame(records).T
     table.insert(1, "/ standard job", table["seconds"] / table.loc["standard job", "seconds"])
-    show("Medians", table)
+    return table
+
+
+def main() -> None:
+    options = arguments(__doc__, reps=5, parts=["core", *PARTS])
+    rounds = [REPEATED] * options.reps if "core" in options.only else []
+    rounds += [{"standard job": standard} | PARTS[part] for part in PARTS if part in options.only]
+    records = pd.concat(map(run_round, rounds))
+    show("Medians", records.groupby(level=0, sort=False).median())
 
 
 if __name__ == "__main__":
