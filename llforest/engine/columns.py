@@ -8,7 +8,7 @@ from llforest._typing import Array, Floats, Ints, Mask
 
 # Up to this many distinct values, counting at each node is cheaper than keeping order.
 MAX_COUNTED_VALUES = 32
-_ROWS_AT_ONCE = 8192
+_CELLS_AT_ONCE = 500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,9 +91,10 @@ def _sides_of_cuts(codes: Array, n_values: Ints, has_missing: Mask) -> tuple[Arr
     ]
     column, last_left, also_left = np.array(cuts, np.int32).reshape(-1, 3).T
     sides = np.zeros((len(codes), -(-len(cuts) // 16) * 2), np.uint8)
-    for first in range(0, len(codes), _ROWS_AT_ONCE):
-        block = codes[first : first + _ROWS_AT_ONCE, column]
+    step = 1 + _CELLS_AT_ONCE // max(1, len(cuts))
+    for first in range(0, len(codes), step):
+        block = codes[first : first + step, column]
         bits = np.packbits((block <= last_left) | (block == also_left), axis=1, bitorder="little")
-        sides[first : first + _ROWS_AT_ONCE, : bits.shape[1]] = bits
+        sides[first : first + step, : bits.shape[1]] = bits
     starts = np.searchsorted(column, np.arange(len(n_values) + 1)).astype(np.int32)
     return sides.view(np.uint16), starts
