@@ -12,6 +12,7 @@ from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError
 
 CORE = Path("llforest/core")
+HEADERS = CORE / "simd"
 CHECKED = os.environ.get("LLFOREST_CHECKED") == "1"
 
 # The kernels index raw pointers, which only AddressSanitizer can check.
@@ -20,14 +21,14 @@ OPTIMISE = ["-O1", "-g0"] if CHECKED else ["-O3", "-g0", "-fno-wrapv"]
 
 extensions = [
     Extension(
-        f"llforest.core.{source.stem}",
+        ".".join(source.with_suffix("").parts),
         [source.as_posix()],
-        include_dirs=[CORE.as_posix()],
-        depends=[header.as_posix() for header in CORE.glob("*.h")],
+        include_dirs=[HEADERS.as_posix()],
+        depends=[header.as_posix() for header in HEADERS.glob("*.h")],
         extra_compile_args=[] if sys.platform == "win32" else OPTIMISE + SANITIZE,
         extra_link_args=SANITIZE,
     )
-    for source in sorted(CORE.glob("*.pyx"))
+    for source in sorted(CORE.rglob("*.pyx"))
 ]
 
 

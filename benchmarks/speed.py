@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 from common import STANDARD, arguments, show, timed
 from designs import frame, friedman
+from llforest.engine.settings import ForestSettings
 
 import llforest as llf
 from llforest.engine.columns import sort_columns
@@ -24,7 +25,6 @@ from llforest.engine.forest import Forest
 from llforest.engine.growing import Detrending, grow_forest
 from llforest.engine.runner import Runner
 from llforest.engine.sample import Sample
-from llforest.engine.settings import ForestSettings
 from llforest.engine.terms import LINEAR, candidate_terms
 from llforest.options import SPLIT_LAMBDA
 

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
-from llforest.caller import calling_frame
+from llforest.user_code import first_user_frame
 
 
 class DataError(ValueError):
@@ -45,7 +45,7 @@ class WeakInstrumentWarning(LLForestWarning):
 
 def warn(message: str, category: type[LLForestWarning]) -> None:
     """Issue a warning that points at the first line outside this package."""
-    warnings.warn(message, category, stacklevel=calling_frame()[1])
+    warnings.warn(message, category, stacklevel=first_user_frame()[1])
 
 
 def did_you_mean(name: object, known: Iterable[object]) -> str:

@@ -1,9 +1,9 @@
-"""Every fitting option, checked once and frozen."""
+"""Every fitting option, under the name that the user gives it and the kernels read."""
 
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -20,7 +20,8 @@ SPLITTING = (
     *("enable_ll_split", "ll_split_lambda", "ll_split_variables"),
     *("ll_split_cutoff", "ll_split_weight_penalty"),
 )
-SPLIT_LAMBDA = 0.01
+# The options that shape a tree, whatever it is split on.
+_TREE_SHAPING = (*TUNABLE, "honesty", "stabilize_splits", "equalize_cluster_weights")
 _OTHER_NAMES = {
     "n_estimators": "num_trees",
     "n_jobs": "num_threads",
@@ -131,8 +132,30 @@ def _option(default: Any, check: Check) -> Any:
 
 
 @dataclass(frozen=True)
+class ListedColumns:
+    """Positions of the columns that the user named; with `squares`, exactly those are squared."""
+
+    columns: tuple[int, ...]
+    squares: tuple[int, ...] = ()
+
+
+# Before `resolve_options`, the columns are a tuple of the user's names.
+Variables = str | ListedColumns | tuple[str | int, ...]
+# One lambda; or for effects, (lambda_tau, lambda_a).
+Lambda = float | tuple[float, float]
+NO_CORRECTION: dict[str, Any] = {
+    "enable_ll_split": False,
+    "linear_correction_variables": ListedColumns(()),
+    "ll_degree": 1,
+}
+
+
+@dataclass(frozen=True)
 class Options:
-    """The options that are not per-row data. `given` names those that the user set."""
+    """The options that say what is fitted. `given` names those that the user set.
+
+    Tuning returns a copy with its choices filled in.
+    """
 
     num_trees: int = _option(2000, whole(1))
     sample_fraction: float = _option(0.5, number("in (0, 1]", lambda value: 0 < value <= 1))
@@ -148,25 +171,60 @@ class Options:
     equalize_cluster_weights: bool = _option(False, flag)
     missing: str = _option("keep", one_of("keep", "drop", "raise"))
     enable_ll_split: bool | str = _option("auto", one_of("auto", True, False))
-    ll_split_lambda: float = _option(SPLIT_LAMBDA, _penalty)
-    ll_split_variables: str | tuple[Any, ...] | None = _option(None, _variables)
+    ll_split_lambda: float = _option(0.01, _penalty)
+    ll_split_variables: Variables | None = _option(None, _variables)
     ll_split_cutoff: int | None = _option(None, whole(0))
     ll_split_weight_penalty: bool = _option(False, flag)
-    linear_correction_variables: str | tuple[Any, ...] = _option("lasso", _variables)
-    ll_lambda: float | tuple[float, float] | None = _option(None, _lambdas)
+    linear_correction_variables: Variables = _option("lasso", _variables)
+    ll_lambda: Lambda | None = _option(None, _lambdas)
     ll_weight_penalty: bool = _option(False, flag)
     ll_degree: int | str = _option("auto", one_of("auto", 1, 2))
     tune_parameters: str | tuple[str, ...] = _option("none", _tunable)
     tune_num_trees: int = _option(100, whole(8))
     tune_num_reps: int = _option(40, whole(1))
-    seed: int | None = _option(None, whole(0, 2**64 - 1))
-    num_threads: int | None = _option(None, whole(1, 4096))
-    progress: bool | str = _option("auto", one_of("auto", True, False))
-    client: Any = _option(None, _client)
+    seed: int = _option(0, whole(0, 2**64 - 1))
     given: tuple[str, ...] = ()
 
+    @property
+    def n_bags(self) -> int:
+        """The number of little bags; the last is completed."""
+        return -(-self.num_trees // self.ci_group_size)
 
+    @property
+    def tuned(self) -> tuple[str, ...]:
+        """The parameters that `tune_parameters` names, less those that are given or do nothing."""
+        wanted = self.tune_parameters
+        names = {"none": (), "all": TUNABLE}[wanted] if isinstance(wanted, str) else wanted
+        return tuple(
+            name
+            for name in names
+            if name not in self.given and (self.honesty or not name.startswith("honesty"))
+        )
+
+    @property
+    def leaf_size_is_free(self) -> bool:
+        """Whether larger leaves may be tried. A size is best for one lambda, so that fixes it."""
+        return {"min_node_size", "ll_lambda"}.isdisjoint(self.given)
+
+    def for_helper(self, **changes: Any) -> "Options":
+        """Return the options of a helper forest: trees like these, and otherwise the defaults."""
+        kept = {name: getattr(self, name) for name in _TREE_SHAPING}
+        return replace(Options(**kept), **changes)
+
+
+# These say where the work runs, and change no result.
+RUNNING: dict[str, Check] = {
+    "num_threads": whole(1, 4096),
+    "progress": one_of("auto", True, False),
+    "client": _client,
+}
 CHECKS: dict[str, Check] = {f.name: f.metadata["check"] for f in fields(Options) if f.metadata}
+CHECKS |= RUNNING
+
+
+def default_mtry(n_columns: int) -> int:
+    """Return the mean number of columns that a node tries."""
+    return min(n_columns, math.ceil(math.sqrt(n_columns) + 20))
 
 
 def check_names(names: Iterable[str], known: Iterable[str], where: str) -> None:

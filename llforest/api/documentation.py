@@ -3,9 +3,8 @@
 import inspect
 import textwrap
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
-from llforest.api.fit import option_names
 from llforest.options import Options
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -91,22 +90,42 @@ _ARGUMENTS = {
 }
 
 
-def with_options(function: Function) -> Function:
-    """Spell out ``**options`` in a fitting function's signature, and add its Parameters."""
-    name = function.__name__
-    family = name.removeprefix("ll_").removesuffix("_forest")
-    signature = inspect.signature(function)
-    parameters = list(signature.parameters.values())[:-1] + [
-        inspect.Parameter(
-            option, inspect.Parameter.KEYWORD_ONLY, default=getattr(Options, option, None)
-        )
-        for option in option_names(family, name.startswith("ll_"))
-    ]
-    function.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
-    lines = ["Parameters", "----------"]
-    for parameter in parameters:
-        kind, meaning = _ARGUMENTS[parameter.name]
-        lines += [f"{parameter.name} : {kind}", textwrap.indent(textwrap.fill(meaning, 84), "    ")]
-    sections = inspect.cleandoc(function.__doc__ or "").split("Returns\n", 1)
-    function.__doc__ = "\n".join([sections[0].rstrip(), "", *lines, "", "Returns", sections[-1]])
-    return function
+# The defaults that `Options` does not hold. Without a seed, one is drawn.
+_OTHER_DEFAULTS = {"seed": None, "progress": "auto"}
+
+
+def documented(**own: tuple[str, str]) -> Callable[[Function], Function]:
+    """Spell out a fitting function's typed ``**options`` for `help`, and add its Parameters.
+
+    `own` gives the type and the meaning of each argument that differs for this family.
+    """
+    meanings = _ARGUMENTS | own
+
+    def decorate(function: Function) -> Function:
+        signature = inspect.signature(function)
+        *parameters, options = signature.parameters.values()
+        [keywords] = get_args(options.annotation)
+        parameters += [
+            inspect.Parameter(
+                name,
+                inspect.Parameter.KEYWORD_ONLY,
+                default=_OTHER_DEFAULTS.get(name, getattr(Options, name, None)),
+            )
+            for name in _ARGUMENTS
+            if name in keywords.__annotations__
+        ]
+        # The aliases would print in full, and the docstring says the same in words.
+        parameters = [each.replace(annotation=each.empty) for each in parameters]
+        function.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+        lines = ["Parameters", "----------"]
+        for parameter in parameters:
+            kind, meaning = meanings[parameter.name]
+            lines += [
+                f"{parameter.name} : {kind}",
+                textwrap.indent(textwrap.fill(meaning, 84), "    "),
+            ]
+        head, _, tail = inspect.cleandoc(function.__doc__ or "").partition("Returns\n")
+        function.__doc__ = "\n".join([head.rstrip(), "", *lines, "", "Returns", tail])
+        return function
+
+    return decorate

@@ -1,39 +1,28 @@
 """The steps that every fitting function shares."""
 
+import inspect
 import secrets
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from llforest._typing import Floats
-from llforest.caller import caller_scope
-from llforest.design.roles import MEAN_OF
+from llforest.analysis.gaps import explained, training_rows
 from llforest.design.training import TrainingData, read_training_data
 from llforest.engine import memory
-from llforest.engine.columns import sort_columns
+from llforest.engine.dask_runner import make_runner
 from llforest.engine.sampling import plan_sampling
-from llforest.engine.terms import candidate_terms
-from llforest.errors import DataError, DataWarning, OptionError, WeakInstrumentWarning, warn
-from llforest.options import CHECKS, CORRECTION, SPLITTING, Options, check_names, checked
-from llforest.requests import make_request, make_runner, make_sample
-from llforest.results import cautions
-from llforest.results.effects import InstrumentalForest
-from llforest.results.families import FAMILIES
-from llforest.results.state import Problem, State
-from llforest.tuning.fitting import Request, fit_model
-from llforest.tuning.residualise import Nuisances, estimate_centring, is_binary
+from llforest.errors import DataWarning, OptionError, warn
+from llforest.families.family import Family
+from llforest.families.problem import Problem, State
+from llforest.options import RUNNING, ListedColumns, Options, check_names, checked
+from llforest.results.forest import as_result
+from llforest.tuning.fitting import fit_model
+from llforest.tuning.nuisances import NuisanceForests
+from llforest.tuning.resolution import resolve_options
 from llforest.tuning.screening import MAX_LASSO_TERMS
+from llforest.user_code import user_variables
 
 _ROW_ARGUMENTS = ("sample_weights", "clusters")
-
-
-def option_names(family: str, corrected: bool) -> list[str]:
-    """Return the options that a fitting function takes as keywords."""
-    excluded = set() if corrected else {*CORRECTION, *SPLITTING}
-    if family in ("regression", "quantile"):
-        excluded.add("stabilize_splits")
-    return [*_ROW_ARGUMENTS, *(name for name in CHECKS if name not in excluded)]
 
 
 def either(first: Any, second: Any, names: str) -> Any:
@@ -46,57 +35,52 @@ def either(first: Any, second: Any, names: str) -> Any:
 
 
 def fit_forest(
-    family: str,
-    corrected: bool,
+    function: Callable[..., Any],
+    family: Family,
     inputs: tuple[Any, Any, Any, Any],
-    keywords: dict[str, Any],
-    roles: dict[str, Any] | None = None,
-    quantiles: tuple[float, ...] | None = None,
+    keywords: Mapping[str, Any],
+    **arguments: Any,
 ) -> Any:
-    """Fit any family. `inputs` is (formula, data, X, Y)."""
-    roles = dict(roles or {})
-    function = f"{'ll_' if corrected else ''}{family}_forest"
-    check_names(keywords, [*option_names(family, corrected), *roles], function)
-    roles |= {name: keywords.pop(name, None) for name in _ROW_ARGUMENTS}
-    options = _options(keywords, roles)
+    """Do the work of a public `function`.
+
+    `inputs` is (formula, data, X, Y), and `arguments` fill the family's own roles.
+    """
+    check_names(keywords, inspect.signature(function).parameters, function.__name__)
+    corrected = function.__name__.startswith("ll_")
+    arguments |= {name: keywords.get(name) for name in _ROW_ARGUMENTS}
+    values = checked({name: value for name, value in keywords.items() if name not in arguments})
+    running = {name: values.pop(name) for name in RUNNING if name in values}
+    options, runner = _options(values, arguments), make_runner(**running)
     first = either(inputs[0], inputs[2], "a formula or X")
     second = either(inputs[1], inputs[3], "data (with a formula) or Y (with X)")
-    data = read_training_data(first, second, roles, options.missing, caller_scope())
-    request, runner = make_request(options, data, corrected), make_runner(options)
-    _check_memory(data, request, runner.n_workers if options.client is None else 1)
-
-    base = make_sample(data, data.design.matrix(data.table), quantiles)
-    problem = Problem(family, corrected, data, options, request, base, quantiles)
-    columns, candidates = sort_columns(base.x), candidate_terms(base.x, base.weight)
-    if "treatment" in data.roles:
-        _check_exposures(problem)
-        nuisances = Nuisances(base, columns, candidates, request.settings, request.seed, runner)
-        supplied = {name: data.roles[name].values for name in MEAN_OF if name in data.roles}
-        centring = estimate_centring(
-            nuisances, data.roles["treatment"].values, problem.role("instrument"), supplied
+    data = family.settle(
+        read_training_data(
+            first, second, arguments, family.roles, options.missing, user_variables()
         )
-        problem = replace(problem, centring=centring)
-    fitted = fit_model(problem.objective, columns, candidates, request, runner)
-    fit = FAMILIES[family](State(problem, fitted, runner))
-    fit._finish(fitted.model.out_of_bag, fit._queries(None)[0])
+    )
+    options = resolve_options(options, data.design, corrected, family.n_blocks(data))
+    _check_memory(family, data, options, 1 if "client" in running else runner.n_workers)
+
+    problem = Problem(family, corrected, data, options, data.design.matrix(data.table))
+    forests = NuisanceForests.on(problem.base, options, runner)
+    problem = replace(problem, centring=family.estimate_nuisances(problem, forests))
+    fitted = fit_model(problem.objective, forests.columns, forests.candidates, options, runner)
+    state = State(problem, fitted, runner)
+    explained(state, fitted.model.out_of_bag, training_rows(state))
     if problem.nesting:
         warn(problem.nesting, DataWarning)
-    if isinstance(fit, InstrumentalForest):
-        rows = np.flatnonzero(fit._state.usable)
-        if weakness := cautions.instrument_problem(fit._scores, rows) if len(rows) else None:
-            warn(weakness, WeakInstrumentWarning)
-    return fit
+    family.warn_after_fit(state)
+    return as_result(state)
 
 
-def _options(keywords: dict[str, Any], roles: dict[str, Any]) -> Options:
-    values = checked(keywords)
+def _options(values: dict[str, Any], arguments: dict[str, Any]) -> Options:
     options = Options(**{"seed": secrets.randbelow(2**31), **values}, given=tuple(values))
     if options.ci_group_size > 1 and options.sample_fraction > 0.5:
         raise OptionError(
             f"sample_fraction={options.sample_fraction:g} is more than the half-sample that a "
             "little bag draws. Use at most 0.5, or ci_group_size=1 to do without standard errors."
         )
-    if options.equalize_cluster_weights and roles["sample_weights"] is not None:
+    if options.equalize_cluster_weights and arguments["sample_weights"] is not None:
         raise OptionError("Give sample_weights or equalize_cluster_weights=True, not both.")
     if isinstance(options.tune_parameters, tuple):
         for name in sorted(set(options.tune_parameters) & set(values)):
@@ -107,49 +91,19 @@ def _options(keywords: dict[str, Any], roles: dict[str, Any]) -> Options:
     return options
 
 
-def _check_memory(data: TrainingData, request: Request, n_workers: int) -> None:
-    n_columns, correction = len(data.design.names), request.correction
-    n_terms = min(n_columns, MAX_LASSO_TERMS) if correction.variables == "lasso" else n_columns
-    n_terms = len(getattr(correction.variables, "columns", range(n_terms)))
+def _check_memory(family: Family, data: TrainingData, options: Options, n_workers: int) -> None:
+    n_terms = n_columns = len(data.design.names)
+    variables = options.linear_correction_variables
+    if isinstance(variables, ListedColumns):
+        n_terms = len(variables.columns)
+    elif variables == "lasso":
+        n_terms = min(n_columns, MAX_LASSO_TERMS)
     memory.require_for_fit(
         n_columns,
-        n_terms * (1 if correction.degree == 1 else 2),
-        2 if "treatment" in data.roles else 1,
-        plan_sampling(data.cluster_codes(), request.settings),
-        request.settings,
+        n_terms * (1 if options.ll_degree == 1 else 2),
+        family.n_blocks(data),
+        family.outcomes(data).shape[1],
+        plan_sampling(data.cluster_codes(), options),
+        options,
         n_workers,
     )
-
-
-def _check_exposures(problem: Problem) -> None:
-    roles, x, names = problem.data.roles, problem.base.x, problem.data.design.names
-    weighted = slice(None) if problem.base.weight is None else problem.base.weight > 0
-    for estimate, role in list(MEAN_OF.items())[1:]:
-        if role not in roles:
-            continue
-        values, name = roles[role].values, roles[role].name
-        if np.ptp(values[weighted]) == 0:
-            raise DataError(f"The {role} {name!r} is constant among the rows that have weight.")
-        for column, covariate in zip(x.T, names, strict=True):
-            if _is_recoding(column, values):
-                raise DataError(
-                    f"The {role} {name!r} is also the covariate {covariate!r}, so no effect is "
-                    "identified. Take it out of the covariates."
-                )
-        supplied = problem.role(estimate)
-        if supplied is not None and is_binary(values) and not _is_propensity(supplied):
-            raise DataError(
-                f"{estimate} runs from {supplied.min():g} to {supplied.max():g}. For a binary "
-                f"{role} it must be a probability, and strictly between 0 and 1 in some rows."
-            )
-
-
-def _is_recoding(column: Floats, values: Floats) -> bool:
-    if not is_binary(values):
-        return np.array_equal(column, values)
-    first, second = column[values == 0], column[values == 1]
-    return bool(np.all(first == first[0]) and np.all(second == second[0]) and first[0] != second[0])
-
-
-def _is_propensity(values: Floats) -> bool:
-    return bool(values.min() >= 0 and values.max() <= 1 and not is_binary(values))

@@ -1,6 +1,6 @@
 from libc.stdint cimport int32_t
 
-from .workspace cimport Workspace
+from llforest.core.workspace cimport Workspace
 
 
 cdef class QuantileFinder(Workspace):

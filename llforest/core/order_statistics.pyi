@@ -1,4 +1,4 @@
-from .workspace import Workspace
+from llforest.core.workspace import Workspace
 
 class QuantileFinder(Workspace):
     def __init__(self, capacity: int) -> None: ...

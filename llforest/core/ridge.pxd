@@ -1,34 +1,45 @@
+cimport cython
 from libc.stdint cimport int32_t
 
-from .simd cimport Factors, GramJob, Kernels, RowSet
-from .workspace cimport Workspace
+from llforest.core.simd.kernels cimport Factors, GramJob, Kernels, RowSet
+from llforest.core.workspace cimport Workspace
 
 
-# The weighted ridge behind splitting, tuning, prediction and variance.
+# The weighted ridge behind splitting, tuning, prediction and variance. It has K regressors and
+# M outcomes. A mean has no regressor, and a treatment's effect has one.
 #
-# A row of the equation's matrix is (1, terms, outcome, carried residual, zero padding), and r
-# is that row less `centre`. With d = r[:1 + n_terms], the regressors are d, or (d, w d) given
-# a treatment w. The instruments are the same with z for w; without an instrument, z is w.
-# Coefficient vectors are laid out like two rows: the level block, then the effect block.
+# A row of the equation's matrix is (1, terms, M outcomes, M carried residuals, zero padding), and
+# r is that row less `centre`. With d = r[:1 + n_terms] and regressors w_1 to w_K, each outcome is
+# fitted on (d, w_1 d, ..., w_K d). The instruments are the same with z for w; if none are given,
+# z is w. A vector of coefficients is laid out like 1 + K rows, called blocks: the level's first.
+@cython.final
 cdef class Ridge(Workspace):
     cdef const Kernels* kernels
-    cdef const double* treatment
-    cdef const double* instrument
+    # Both are row-major, with K columns.
+    cdef const double* regressors
+    cdef const double* instruments
     cdef const double* weight
-    cdef Py_ssize_t n_terms, stride, n_blocks, outcome_at, carried_at, pitch
-    cdef int n_grams
+    cdef bint is_symmetric
+    cdef Py_ssize_t n_terms, n_blocks, n_outcomes, n_grams
+    # The sizes of a row, of a Gram matrix and of a vector of coefficients.
+    cdef Py_ssize_t stride, pitch, n_coefficients
+    # Where a row's outcomes and carried residuals begin, and where its padding does.
+    cdef Py_ssize_t outcome_at, carried_at, padding_at
     cdef RowSet rows
     cdef double* centre
-    # Sums of r r' weighted by a, a w, a z w and a z, as far as they differ. Each is
-    # stride x stride.
+    # Sums of r r' weighted by a z_i w_j, with z_0 = w_0 = 1, as far as they differ. Each is
+    # stride x stride; `gram_of` finds it.
     cdef double* grams
     cdef double* gram_weights
+    cdef int32_t* extent
     cdef GramJob job
     # The latest system: `size` unknowns, at positions `unknowns` of a coefficient vector. Its
     # matrix is held transposed, which makes a fit the quicker of the two solves.
     cdef Py_ssize_t size
     cdef bint assembled
     cdef int32_t* unknowns
+    cdef int32_t* block_of
+    cdef Py_ssize_t* sources
     cdef double* unpenalised
     cdef double* tolerance
     cdef double mean_diagonal
@@ -36,7 +47,7 @@ cdef class Ridge(Workspace):
     cdef double* scratch
     cdef double* solution
 
-    # Spares `accumulate` the entries that only the slopes of a block would need, if it has none.
+    # Spares `accumulate` the entries that only some slopes would need, if there are none of them.
     cdef void restrict_to(self, bint level_slopes, bint effect_slopes) noexcept nogil
     # Replaces the Gram matrices. `weights` follows `rows`; NULL means the sample weights.
     cdef void accumulate(
@@ -45,19 +56,19 @@ cdef class Ridge(Workspace):
     # Adds Gram matrices that were taken about zero. They are overwritten.
     cdef void absorb(self, double* raw) noexcept nogil
     cdef void move_centre(self, const double* shift) noexcept nogil
-    # `penalty` is n_blocks x n_terms; infinity leaves a term out. Each lambda is scaled by the
-    # term's own diagonal entry if `by_term`, or else by their mean. False if the target (the
-    # level, or the effect) is not identified.
-    cdef bint factor(self, const double* penalty, bint by_term) noexcept nogil
-    # Solves in place. The transposed system gives a row of the inverse.
+    # `ll_lambda` is n_blocks x n_terms; infinity leaves a term out. Each is scaled by the term's
+    # own diagonal entry if `ll_weight_penalty`, or else by their mean. False if an effect is not
+    # identified, or without regressors the level.
+    cdef bint factor(self, const double* ll_lambda, bint ll_weight_penalty) noexcept nogil
+    # Solves in place. The transposed system gives a combination of the rows of the inverse.
     cdef void solve(self, double* vector, bint transposed) noexcept nogil
-    # The instruments' cross moments with one column of r.
-    cdef void moments_with(self, Py_ssize_t column, double* out) noexcept nogil
-    cdef void fit(self, double* coefficients) noexcept nogil
+    # The coefficients for one column of r: an outcome, or a carried residual.
+    cdef void fit(self, Py_ssize_t column, double* coefficients) noexcept nogil
     # out = the regressors, or the instruments, of the accumulated rows times `coefficients`.
     cdef void project(
         self, const double* coefficients, bint instruments, double* out
     ) noexcept nogil
     # out[row] = (regressors . residual) (instruments . zeta), for each accumulated row.
     cdef void score(self, const double* residual, const double* zeta, double* out) noexcept nogil
+    # The number of the Gram matrix that is weighted by one instrument and one regressor.
     cdef Py_ssize_t gram_of(self, Py_ssize_t instrument_block, Py_ssize_t block) noexcept nogil

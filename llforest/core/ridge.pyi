@@ -1,6 +1,5 @@
+from llforest.core.workspace import Workspace
 from llforest.engine.equation import Equation
-
-from .workspace import Workspace
 
 class Ridge(Workspace):
     def __init__(self, equation: Equation) -> None: ...

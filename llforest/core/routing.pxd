@@ -1,7 +1,7 @@
 from libc.stdint cimport int32_t
 
-from .simd cimport Kernels, Links, Node
-from .workspace cimport Workspace
+from llforest.core.simd.kernels cimport Kernels, Links, Node
+from llforest.core.workspace cimport Workspace
 
 
 # Sends rows of x down one tree.

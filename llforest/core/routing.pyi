@@ -1,8 +1,7 @@
 import numpy as np
 
 from llforest._typing import Array, Floats, Ints
-
-from .workspace import Workspace
+from llforest.core.workspace import Workspace
 
 NODE: np.dtype[np.void]
 

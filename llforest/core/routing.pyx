@@ -2,7 +2,7 @@
 
 from libc.math cimport log2
 
-from .simd cimport active_kernels, add_if_above, prefetch
+from llforest.core.simd.kernels cimport active_kernels, add_if_above, prefetch
 
 import numpy as np
 

@@ -8,7 +8,7 @@ import numpy as np
 from llforest._typing import Floats
 from llforest.design.columns import Column, Level, sorted_levels
 from llforest.design.text import check_spellings, is_missing_code
-from llforest.errors import DataError
+from llforest.errors import DataError, DataWarning, warn
 
 _POSITIVE = {
     *("1", "active", "after", "assigned", "case", "eligible", "exposed", "high", "intervention"),
@@ -66,7 +66,7 @@ def as_binary(column: Column, role: str) -> Column:
     return column.with_levels(meant or column.levels)
 
 
-def doubtful_order(column: Column) -> str | None:
+def _doubtful_order(column: Column) -> str | None:
     """Say what alone ordered a binary column's labels, if the order may not be what was meant."""
     meant = order_by_meaning(column.levels) if column.levels else None
     if column.kind == "text" and meant is None:
@@ -75,6 +75,24 @@ def doubtful_order(column: Column) -> str | None:
     return (
         "the order of the categories" if has_words and meant not in (None, column.levels) else None
     )
+
+
+def report_doubtful_order(column: Column, role: str, second_is: str, example: str) -> None:
+    """Warn if a binary column's labels may be in the wrong order. `example` takes a condition."""
+    if basis := _doubtful_order(column):
+        first, second = column.levels
+        choice = example.format(f"{column.name} == {second!r}")
+        warn(
+            f"The {role} {column.name!r} has the labels {first!r} and {second!r}. By {basis} "
+            f"alone, {second!r} counts as {second_is}, and that sets the sign of every effect. To "
+            f"choose, write {choice}.",
+            DataWarning,
+        )
+
+
+def is_binary(values: Floats) -> bool:
+    """Whether every value is 0 or 1."""
+    return bool(np.all((values == 0) | (values == 1)))
 
 
 def two_levels(column: Column) -> tuple[Level, ...]:

@@ -30,7 +30,7 @@ def is_missing_code(level: object) -> bool:
 def check_factor(column: Column) -> None:
     """Raise, or warn, if the column should not simply become dummies."""
     name, n_levels = column.name, len(column.levels)
-    _check_disguises(column)
+    refuse_disguises(column)
     check_spellings(column)
     n_rows = int((~column.missing).sum())
     declared = column.kind == "category"
@@ -55,7 +55,8 @@ def check_factor(column: Column) -> None:
         )
 
 
-def _check_disguises(column: Column) -> None:
+def refuse_disguises(column: Column) -> None:
+    """Raise if labels are numbers or dates that were read as text."""
     name = column.name
     labels = [level for level in column.levels if isinstance(level, str)]
     if len(labels) < len(column.levels) and labels:
@@ -102,7 +103,7 @@ def numbers_in(column: Column, role: str) -> Floats:
     if column.is_factor and not any(isinstance(level, str) for level in column.levels):
         return np.array([*column.levels, np.nan], dtype=float)[column.codes]
     if column.is_factor:
-        _check_disguises(column)
+        refuse_disguises(column)
     if column.kind not in ("number", "bool"):
         held = f"the labels {some_of(column.levels)}" if column.is_factor else f"{column.kind}s"
         raise DataError(f"{role} must be numeric, but {column.name!r} holds {held}. Recode it.")

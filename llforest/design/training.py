@@ -1,7 +1,7 @@
 """The one input path: a formula and a frame, or arrays, to aligned training columns."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,10 +20,8 @@ from llforest.design.formula import (
     refuse_outside_vectors,
 )
 from llforest.design.frames import column_of, matrix_frame, named_frame, row_vector
-from llforest.design.roles import MIN_ROWS, REQUIRED_ROLES, check_roles, read_role, single_column
+from llforest.design.roles import MIN_ROWS, Role, read_role, role_of, split_argument
 from llforest.errors import DataError, DataWarning, OptionError, no_such_column, some_of, warn
-
-_NEVER_COVARIATES = ("outcome", "treatment", "instrument")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +45,10 @@ class TrainingData:
     def n_dropped(self) -> int:
         """The number of the caller's rows that were left out."""
         return int((~self.kept).sum())
+
+    def columns_of(self, role: str) -> list[Column]:
+        """Return a role's columns: none if it was not given, and several if it takes several."""
+        return [column for key, column in self.roles.items() if role_of(key) == role]
 
     def cluster_codes(self) -> Ints:
         """Return each row's cluster, numbered from zero; without clusters, its own number."""
@@ -84,40 +86,49 @@ class TrainingData:
 def read_training_data(
     first: Any,
     second: Any,
-    given: Mapping[str, Any],
+    arguments: Mapping[str, Any],
+    family_roles: Sequence[Role],
     missing: str,
     scope: Mapping[str, Any],
 ) -> TrainingData:
-    """Read (formula, data) or (X, Y), and the per-row arguments in `given`."""
+    """Read (formula, data) or (X, Y), and the per-row `arguments` that fill the family's roles."""
     from_formula = isinstance(first, str)
     frame = _frame(first, second)
     available = list(frame.columns)
-    given = {
-        role: single_column(role, value, available, len(frame))
-        for role, value in {"outcome": None if from_formula else second, **given}.items()
+    by_name = {role.name: role for role in family_roles}
+    parts = {
+        key: part
+        for name, value in {"outcome": None if from_formula else second, **arguments}.items()
         if value is not None
+        for key, part in split_argument(by_name[name], value, available, len(frame)).items()
     }
+    given = {key: value for key, (_, value) in parts.items()}
+    role_for = {key: by_name[role_of(key)] for key in ("outcome", *given)}
     named = {
-        role: parse_argument(value, [*available, *filter(None, frame.index.names)], role)
-        for role, value in given.items()
+        key: parse_argument(value, [*available, *filter(None, frame.index.names)], role_of(key))
+        for key, value in given.items()
         if isinstance(value, str)
     }
-    formula = _formula(first if from_formula else None, frame, named, scope)
-    table = _read_table(frame, formula, everything="treatment" in given)
+    modelled = [key for key, role in role_for.items() if role.is_modelled]
+    formula = _formula(first if from_formula else None, frame, named, modelled, scope)
+    # Effects of what is modelled beside the outcome can be tabulated by any column.
+    table = _read_table(frame, formula, everything=len(modelled) > 1)
     labelled = isinstance(second if from_formula else first, pd.DataFrame | pd.Series)
     # Labels that X does not have are taken from the first argument that has some.
     indexes = [value.index for value in given.values() if isinstance(value, pd.Series)]
     index = (
         indexes[0] if indexes and not labelled and len(indexes[0]) == len(frame) else frame.index
     )
-    roles = {
-        role: _named_role(role, named[role], frame, scope)
-        if role in named
-        else read_role(role, value, index)
-        for role, value in given.items()
-    }
+    roles = {}
+    for key, (name, value) in parts.items():
+        if key in named:
+            column = _named_role(role_for[key], named[key], frame, scope)
+        else:
+            column = read_role(role_for[key], value, index, key)
+        roles[key] = column if name is None else replace(column, name=name)
 
-    kept = _complete_rows(formula, table, roles, missing, len(frame))
+    required = [column for key, column in roles.items() if not role_for[key].is_nuisance]
+    kept = _complete_rows(formula, table, required, missing, len(frame))
     if formula.outcome is not None:
         roles["outcome"] = _outcome(formula, table, kept)
         kept &= _present(roles["outcome"].missing, roles["outcome"].name, missing)
@@ -127,7 +138,12 @@ def read_training_data(
             f"needs at least {MIN_ROWS}."
         )
     table = {name: table.pop(name).take(kept).compact() for name in list(table)}
-    roles = check_roles({role: column.take(kept).compact() for role, column in roles.items()})
+    for key, column in roles.items():
+        roles[key] = role_for[key].check(role_for[key].name, column.take(kept).compact())
+        if role_for[key].has_levels:
+            source = named.get(key, formula.outcome if key == "outcome" else None)
+            raw = given.get(key) if source is None else frame.get(source.label)
+            _report_empty_levels(role_for[key].name, roles[key], column, raw)
     check_covariates(formula, table)
     # The outcome is stored as numbers, so its code need never run again.
     needed = {name for factor in formula.expressions for name in factor.outside_names()}
@@ -154,7 +170,11 @@ def _frame(first: Any, second: Any) -> pd.DataFrame:
 
 
 def _formula(
-    text: str | None, frame: pd.DataFrame, named: dict[str, Expression], scope: Mapping[str, Any]
+    text: str | None,
+    frame: pd.DataFrame,
+    named: dict[str, Expression],
+    modelled: list[str],
+    scope: Mapping[str, Any],
 ) -> ParsedFormula:
     available = list(frame.columns)
     reserved = {name for expression in named.values() for name in expression.columns}
@@ -169,13 +189,13 @@ def _formula(
         raise DataError("There are no covariates. A forest needs at least one.")
     if formula.outcome is not None and len(formula.outcome.columns) == 1:
         named = {"outcome": formula.outcome, **named}
-    for role in _NEVER_COVARIATES:
-        sources = named[role].columns if role in named else ()
+    for key in modelled:
+        sources = named[key].columns if key in named else ()
         if sources and set(sources) <= set(formula.columns):
-            verb = "is" if named[role].is_column else "is the source of"
+            verb = "is" if named[key].is_column else "is the source of"
             raise DataError(
-                f"{some_of(sources)} {verb} the {role} and also a covariate. Take it out of the "
-                "right-hand side of the formula."
+                f"{some_of(sources)} {verb} the {role_of(key).removesuffix('s')} and also a "
+                "covariate. Take it out of the right-hand side of the formula."
             )
     return formula
 
@@ -194,11 +214,13 @@ def _read_table(frame: pd.DataFrame, formula: ParsedFormula, everything: bool) -
 
 
 def _named_role(
-    role: str, expression: Expression, frame: pd.DataFrame, scope: Mapping[str, Any]
+    role: Role, expression: Expression, frame: pd.DataFrame, scope: Mapping[str, Any]
 ) -> Column:
-    inputs = {name: column_of(frame, name, f"For {role}, the data") for name in expression.columns}
+    inputs = {
+        name: column_of(frame, name, f"For {role.name}, the data") for name in expression.columns
+    }
     if expression.is_column:
-        return read_role(role, inputs[expression.columns[0]], frame.index)
+        return read_role(role, inputs[expression.columns[0]], frame.index, role.name)
     table = {name: read_column(series, name, exact=True) for name, series in inputs.items()}
     return compute_column(expression, table, scope, list(frame.columns))
 
@@ -215,12 +237,11 @@ def _present(gaps: Mask, name: str, missing: str) -> Mask:
 
 
 def _complete_rows(
-    formula: ParsedFormula, table: Table, roles: Table, missing: str, n_rows: int
+    formula: ParsedFormula, table: Table, required: list[Column], missing: str, n_rows: int
 ) -> Mask:
     kept = np.ones(n_rows, bool)
-    for role, column in roles.items():
-        if role in REQUIRED_ROLES:
-            kept &= _present(column.missing, column.name, missing)
+    for column in required:
+        kept &= _present(column.missing, column.name, missing)
     for expression in formula.expressions if missing != "keep" else ():
         kept &= _present(~usable_rows(expression, table), expression.label, missing)
     return kept
@@ -236,6 +257,19 @@ def _outcome(formula: ParsedFormula, table: Table, kept: Mask) -> Column:
     values = np.full(len(kept), np.nan)
     values[kept] = column.values
     return Column(column.name, column.kind, values, column.levels)
+
+
+def _report_empty_levels(role: str, used: Column, whole: Column, raw: Any) -> None:
+    """Warn of levels that were declared, or seen only in rows that were dropped."""
+    declared = getattr(getattr(raw, "dtype", None), "categories", ())
+    present = set(map(str, used.levels))
+    levels = dict.fromkeys([*declared, *whole.as_factor().levels])
+    if empty := [each for each in levels if each not in used.levels and str(each) not in present]:
+        warn(
+            f"The {role} {used.name!r} has no usable row at {some_of(empty)}, so the results leave "
+            "that out. If that is meant, remove it from the data or its categories.",
+            DataWarning,
+        )
 
 
 def _report_gaps(design: Design) -> None:

@@ -1,12 +1,14 @@
 """The range that an outcome plainly cannot leave."""
 
 from math import inf
+from typing import Any
 
 import numpy as np
 
 from llforest._typing import Floats
 
-Bounds = tuple[float, float]
+# Each end is one number, or one for each output.
+Bounds = tuple[Any, Any]
 UNBOUNDED: Bounds = (-inf, inf)
 
 # An extreme is a floor or a ceiling if this many rows, and this share of them, lie exactly on it.

@@ -7,13 +7,13 @@ import numpy as np
 from llforest._typing import Array, Floats, Ints, Mask
 
 # Up to this many distinct values, counting at each node is cheaper than keeping order.
-MAX_COUNTED_VALUES = 32
+FEW_VALUES = 32
 _CELLS_AT_ONCE = 500_000
 
 
 @dataclass(frozen=True, eq=False)
 class SortedColumns:
-    """The covariates as the grower reads them; see ``core/node_order.pxd`` and ``counted.pxd``."""
+    """The covariates as the grower reads them; see ``node_order.pxd`` and ``few_valued.pxd``."""
 
     x: Floats
     slot: Ints
@@ -40,7 +40,7 @@ def sort_columns(x: Floats) -> SortedColumns:
         column = np.ascontiguousarray(x[:, j])
         distinct = np.unique(column[~np.isnan(column)])
         values.append(distinct)
-        if len(distinct) <= MAX_COUNTED_VALUES:
+        if len(distinct) <= FEW_VALUES:
             slot[j] = ~len(codes)
             codes.append(np.searchsorted(distinct, column).astype(np.uint8))
             continue

@@ -85,3 +85,12 @@ class DaskRunner(Runner):
 def run_chunk(task: Task[Result], chunk: Any, shared_type: type, *parts: Any) -> Result:
     """Rebuild the shared data on a worker, and run one chunk."""
     return task(shared_type(*parts), chunk, np.zeros(1, np.uint8))
+
+
+def make_runner(
+    num_threads: int | None = None, progress: bool | str = "auto", client: Any = None
+) -> Runner:
+    """Return threads, or the user's Dask cluster."""
+    if client is None:
+        return Runner(num_threads, progress)
+    return DaskRunner(num_threads, progress, client)

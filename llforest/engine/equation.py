@@ -18,39 +18,42 @@ class Equation:
 
     matrix: Floats
     n_terms: int
-    outcome: Floats
+    outcomes: Floats
     weight: Floats | None
-    treatment: Floats | None
-    instrument: Floats | None
+    n_blocks: int
+    regressors: Floats | None
+    instruments: Floats | None
+    readout: Floats
 
     @property
-    def n_blocks(self) -> int:
-        """Sets of coefficients: the level's, and perhaps the effect's."""
-        return 1 if self.treatment is None else 2
+    def n_outcomes(self) -> int:
+        """The number of outcomes that are fitted side by side."""
+        return int(self.outcomes.shape[1])
 
     @property
     def n_grams(self) -> int:
         """The number of distinct weighted Gram matrices in the system."""
-        return 1 if self.treatment is None else 3 if self.instrument is None else 4
+        blocks = self.n_blocks
+        return blocks * (blocks + 1) // 2 if self.instruments is None else blocks**2
 
 
 @dataclass(frozen=True, eq=False)
 class Penalties:
-    """Lambdas as candidates x blocks x terms. Infinity leaves a term out."""
+    """`ll_lambda` is candidates x blocks x terms. Infinity leaves a term out."""
 
-    values: Floats
-    by_term: bool = False
+    ll_lambda: Floats
+    ll_weight_penalty: bool = False
 
 
-def row_width(n_terms: int) -> int:
-    """Return the padded length of a row: constant, terms, outcome and carried residual."""
-    return -(-(n_terms + 3) // ROW_PADDING) * ROW_PADDING
+def row_width(n_terms: int, n_outcomes: int) -> int:
+    """Return the padded length of a row: constant, terms, outcomes and carried residuals."""
+    return -(-(1 + n_terms + 2 * n_outcomes) // ROW_PADDING) * ROW_PADDING
 
 
 def build_equation(sample: Sample, terms: Terms, carried: Floats | None = None) -> Equation:
-    """Lay out a sample's terms. `carried` is a second outcome, fitted alongside the first."""
-    n_rows, n_terms = len(sample.outcome), len(terms)
-    size = n_rows * row_width(n_terms)
+    """Lay out a sample's terms. `carried` are further outcomes, fitted alongside the sample's."""
+    (n_rows, n_outcomes), n_terms = sample.outcomes.shape, len(terms)
+    size = n_rows * row_width(n_terms, n_outcomes)
     # Rows that start on a cache line halve the cost of vector loads.
     buffer = np.zeros(size + 8)
     start = -buffer.ctypes.data % 64 // 8
@@ -59,9 +62,18 @@ def build_equation(sample: Sample, terms: Terms, carried: Floats | None = None) 
     for first in range(0, n_rows, _ROWS_AT_ONCE):
         rows = slice(first, first + _ROWS_AT_ONCE)
         matrix[rows, 1 : n_terms + 1] = terms.evaluate(sample.x[rows])
-    matrix[:, n_terms + 1] = sample.outcome
+    carried_at = 1 + n_terms + n_outcomes
+    matrix[:, 1 + n_terms : carried_at] = sample.outcomes
     if carried is not None:
-        matrix[:, n_terms + 2] = carried
+        matrix[:, carried_at : carried_at + n_outcomes] = carried
+    regressors = sample.regressors
     return Equation(
-        matrix, n_terms, sample.outcome, sample.weight, sample.treatment, sample.instrument
+        matrix,
+        n_terms,
+        np.ascontiguousarray(sample.outcomes),
+        sample.weight,
+        regressors.n_blocks,
+        regressors.values,
+        regressors.instruments,
+        np.ascontiguousarray(regressors.readout),
     )

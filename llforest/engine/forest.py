@@ -13,7 +13,7 @@ _HEADROOM = 1.25
 
 @dataclass(frozen=True, eq=False)
 class Forest:
-    """Trees end to end; ``core/simd.h`` describes a node.
+    """Trees end to end; ``core/simd/simd.h`` describes a node.
 
     Tree t owns ``nodes[node_starts[t]:node_starts[t + 1]]``, and likewise the training rows
     in its leaves. Bit c of ``drawn[t]`` says that it drew cluster c. No leaf has more

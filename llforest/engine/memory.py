@@ -6,8 +6,8 @@ import psutil
 
 from llforest.engine.equation import row_width
 from llforest.engine.sampling import SamplingPlan
-from llforest.engine.settings import ForestSettings
 from llforest.errors import MemoryLimitError
+from llforest.options import Options
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _NODE_BYTES = 16
@@ -44,23 +44,25 @@ def require_for_fit(
     n_columns: int,
     n_terms: int,
     n_blocks: int,
+    n_outcomes: int,
     plan: SamplingPlan,
-    settings: ForestSettings,
+    options: Options,
     n_workers: int,
 ) -> None:
     """Raise if the trees, the sorted columns and the workers' scratch would not fit."""
     n_rows, n_clusters = len(plan.cluster_rows), len(plan.cluster_starts) - 1
-    share = plan.tree_clusters / n_clusters * (settings.honesty_fraction if plan.honest else 1)
+    share = plan.tree_clusters / n_clusters * (options.honesty_fraction if plan.honest else 1)
     split_rows = min(plan.max_split_rows, n_rows * share)
     fill_rows = min(plan.max_fill_rows, n_rows * plan.tree_clusters / n_clusters)
-    rows_per_node = settings.min_node_size * (1.5 if n_blocks == 2 else 0.36)
+    rows_per_node = options.min_node_size * (1.5 if n_blocks > 1 else 0.36)
     nodes = min(2 * split_rows, split_rows / rows_per_node + 1)
-    trees = settings.num_trees * (_NODE_BYTES * nodes + 4 * fill_rows + n_clusters / 8 + 64)
-    data = n_rows * (24 * n_columns + 16 * row_width(n_terms))
-    local_system = 80 * (n_blocks * row_width(n_terms)) ** 2
+    trees = options.num_trees * (_NODE_BYTES * nodes + 4 * fill_rows + n_clusters / 8 + 64)
+    width = row_width(n_terms, n_outcomes)
+    data = n_rows * (24 * n_columns + 16 * width)
+    local_system = 80 * (n_blocks * width) ** 2
     scratch = n_workers * (plan.max_split_rows * (4 * n_columns + 250) + 40 * n_rows + local_system)
     require(
         trees + data + scratch,
-        f"A forest of {settings.num_trees:,} trees on {n_rows:,} rows",
+        f"A forest of {options.num_trees:,} trees on {n_rows:,} rows",
         "Lower num_trees or sample_fraction, raise min_node_size, or use fewer columns.",
     )

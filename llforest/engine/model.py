@@ -1,5 +1,6 @@
 """A grown forest with its chosen correction."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -12,35 +13,28 @@ from llforest.engine.queries import Points
 from llforest.engine.runner import Runner
 from llforest.engine.sample import Sample
 from llforest.engine.shrinkage import PooledEffect, pool
-from llforest.engine.smoother import Smoother, build_smoother
+from llforest.engine.smoother import Smoother, VarianceParts, build_smoother
 from llforest.engine.terms import Terms
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """`penalty` is blocks x terms. `out_of_bag` has a column per level for quantiles.
+    """`penalties` has the chosen one as its only candidate. `out_of_bag` is rows x outputs.
 
-    `carried` holds the residuals from which bias is estimated. `spread` holds each training
-    row's delta-method variance and bias, if they came with the out-of-bag estimates. A model
-    that shrinks weakly instrumented estimates has `local_share`: how much of its own local
-    estimate each training row keeps.
+    `carried` holds the residuals from which bias is estimated. `variance_parts` are the training
+    rows', if they came with the out-of-bag estimates. A model that shrinks weakly instrumented
+    estimates has `local_share`: how much of its own local estimate each training row keeps.
     """
 
     forest: Forest
     sample: Sample
     terms: Terms
-    penalty: Floats
-    by_term: bool
+    penalties: Penalties
     out_of_bag: Floats
     carried: Floats | None = None
-    spread: Floats | None = None
+    variance_parts: VarianceParts | None = None
     local_share: Floats | None = None
     _smoothers: list[Smoother] = field(default_factory=list, init=False, repr=False)
-
-    @property
-    def penalties(self) -> Penalties:
-        """The chosen penalty, as the only candidate."""
-        return Penalties(np.ascontiguousarray(self.penalty[None]), self.by_term)
 
     @property
     def training_points(self) -> Points:
@@ -63,6 +57,11 @@ class Model:
         """The effect that weakly instrumented estimates are pulled towards."""
         return pool(self.sample)
 
+    @property
+    def doubt(self) -> float:
+        """The standard error of whatever stands in for the share that an estimate does not keep."""
+        return 0.0 if self.local_share is None else self.pooled.doubt
+
     def share_at(self, points: Points, runner: Runner) -> Floats:
         """Return how much of its local estimate each point keeps."""
         if self.local_share is None:
@@ -75,20 +74,29 @@ class Model:
         estimates = self.sample.confine(local)
         if self.local_share is None:
             return estimates
-        return self.sample.confine(self.pooled.shrink(estimates, share, points.clusters))
+        return self.sample.confine(self.pooled.shrink(estimates, share[:, None], points.clusters))
 
-    def estimate(self, points: Points, runner: Runner, levels: Floats | None = None) -> Floats:
-        """Return the estimate at each point; for quantiles, one column per ascending level."""
-        local = self.smoother(runner).estimates(points, self.penalties, runner, levels)[:, 0]
+    def estimate(
+        self, points: Points, runner: Runner, kernel: Callable[..., Floats] | None = None
+    ) -> Floats:
+        """Return points x outputs. A `kernel` stands in for the sample's own."""
+        kernel = kernel or self.sample.path_kernel
+        local = self.smoother(runner).estimates(points, self.penalties, runner, kernel)[:, 0]
         return self.finish(local, self.share_at(points, runner), points)
 
-    def variances(self, points: Points, runner: Runner) -> Floats:
-        """Return columns of estimates, their delta-method variances and their biases."""
-        local, variance, bias = self.smoother(runner).variances(points, self.penalties, runner).T
+    def variances(self, points: Points, runner: Runner) -> tuple[Floats, VarianceParts]:
+        """Return the estimates, and what their standard errors need."""
+        local, parts = self.smoother(runner).variances(points, self.penalties, runner)
         share = self.share_at(points, runner)
         if self.local_share is not None:
-            variance, bias = self.pooled.widen(variance, share), share * bias
-        return np.column_stack([self.finish(local, share, points), variance, bias])
+            kept = share[:, None]
+            parts = VarianceParts(self.pooled.widen(parts.delta, kept), kept * parts.bias)
+        return self.finish(local[:, 0], share, points), parts
+
+    def slopes(self, points: Points, runner: Runner) -> Floats:
+        """Return points x outputs x terms, per user's unit. They shrink as the estimates do."""
+        slopes = self.smoother(runner).slopes(points, self.penalties, runner)
+        return slopes / self.sample.unit[:, None] * self.share_at(points, runner)[:, None, None]
 
     def with_shrinkage(self, runner: Runner) -> "Model":
         """Return the model with its estimates shrunk where the first stage is weak."""
@@ -100,4 +108,4 @@ class Model:
             return shrinking
         estimates = shrinking.finish(self.out_of_bag, share, points)
         carried = self.sample.residuals(estimates)
-        return replace(shrinking, out_of_bag=estimates, carried=carried, spread=None)
+        return replace(shrinking, out_of_bag=estimates, carried=carried, variance_parts=None)

@@ -1,62 +1,171 @@
-"""A forest's training data, as arrays."""
+"""A forest's training data, with its local equation and its split labels."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import ClassVar
 
 import numpy as np
 
 from llforest._typing import Floats, Ints
+from llforest.core.grow.effect_labels import EffectRelabeller
+from llforest.core.grow.relabel import Relabeller
+from llforest.core.predict.local_fit import estimate_path
 from llforest.engine.bounds import UNBOUNDED, Bounds, plain_bounds
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
-    """Which arrays are present decides the family, and so the labels and the local equation.
+class Regressors:
+    """The K regressors of a local equation, and their instruments, as the kernels read them.
 
-    With a treatment, the outcome, treatment and instrument are residuals. They no longer show
-    the outcome's range, so `effect_bounds` says what it implies.
+    Each row of `readout` is a combination of their coefficients that is reported. Without
+    regressors, the level is reported.
     """
 
-    x: Floats
-    outcome: Floats
-    clusters: Ints
-    weight: Floats | None = None
-    treatment: Floats | None = None
-    instrument: Floats | None = None
-    quantiles: Floats | None = None
-    effect_bounds: Bounds = UNBOUNDED
-
-    @cached_property
-    def bounds(self) -> Bounds:
-        """The range that an estimate cannot leave."""
-        if self.treatment is not None:
-            return self.effect_bounds
-        return plain_bounds(self.outcome if self.weight is None else self.outcome[self.weight > 0])
-
-    @cached_property
-    def _is_two_valued(self) -> bool:
-        return bool(np.isin(self.outcome, self.bounds).all())
-
-    def confine(self, estimates: Floats) -> Floats:
-        """Move estimates into the range. A two-valued outcome's quantiles are its own values."""
-        low, high = self.bounds
-        if self.quantiles is not None and self._is_two_valued:
-            nearest = np.where(estimates > (low + high) / 2, high, low)
-            return np.where(np.isnan(estimates), np.nan, nearest)
-        return np.clip(estimates, low, high)
+    values: Floats | None
+    instruments: Floats | None
+    readout: Floats
 
     @property
     def n_blocks(self) -> int:
-        """Sets of slopes in the local equation: the level's, and perhaps the effect's."""
-        return 1 if self.treatment is None else 2
+        """Sets of coefficients: the level's, and each regressor's."""
+        return 1 if self.values is None else 1 + self.values.shape[1]
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A sample for the local means of M `outcomes`. Subclasses estimate something else.
+
+    Estimates are always points by outputs. Here each outcome is an output.
+    """
+
+    x: Floats
+    outcomes: Floats
+    clusters: Ints
+    weight: Floats | None = None
+
+    # Whether estimates are weighted sums of outcomes, and so have residuals and variances.
+    is_linear: ClassVar[bool] = True
+
+    @property
+    def regressors(self) -> Regressors:
+        """What the outcomes are regressed on, beside the terms."""
+        return Regressors(None, None, np.ones((1, 1)))
+
+    @property
+    def n_blocks(self) -> int:
+        """Sets of coefficients in the local equation."""
+        return self.regressors.n_blocks
+
+    @property
+    def n_outputs(self) -> int:
+        """The number of estimates at each point."""
+        return len(self.regressors.readout) * self.outcomes.shape[1]
+
+    @property
+    def multipliers(self) -> Floats:
+        """What each row's estimates are multiplied by, and summed over, to fit an outcome."""
+        return np.ones((len(self.x), 1))
+
+    @property
+    def unit(self) -> Floats:
+        """What each output is divided by, to be in the user's units."""
+        return np.ones(self.n_outputs)
+
+    @property
+    def relabeller(self) -> Callable[..., Relabeller]:
+        """Makes the kernel that labels a node's rows for splitting."""
+        return Relabeller
+
+    @property
+    def label_variance(self) -> float:
+        """The size of a split's gain for each row, roughly."""
+        return float(sum(np.var(y * w) for y in self.outcomes.T for w in self.multipliers.T))
+
+    @property
+    def leaf_order(self) -> Floats | None:
+        """Values by which the rows of large leaves must be sorted, if the estimates need that."""
+        return None
+
+    @property
+    def path_kernel(self) -> Callable[..., Floats]:
+        """The kernel that gives points x candidate penalties x outputs."""
+        return estimate_path
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        """The range that each output cannot leave."""
+        weighted = self.outcomes if self.weight is None else self.outcomes[self.weight > 0]
+        low, high = np.transpose([plain_bounds(outcome) for outcome in weighted.T])
+        return low, high
+
+    def confine(self, estimates: Floats) -> Floats:
+        """Move estimates into the range. Their last axis is the outputs."""
+        return np.clip(estimates, *self.bounds)
 
     def residuals(self, estimates: Floats) -> Floats:
-        """Return the local equation's residuals, with zero where there is no estimate."""
-        exposure = 1.0 if self.treatment is None else self.treatment
-        return np.nan_to_num(self.outcome - exposure * estimates)
+        """Return rows x outcomes, with zero where there is no estimate."""
+        return np.nan_to_num(self.outcomes - fitted_outcomes(self.multipliers, estimates))
 
     def averaging_weights(self, equalize_clusters: bool) -> Floats:
         """Return each row's weight in losses and averages."""
         if equalize_clusters:
             return 1.0 / np.bincount(self.clusters)[self.clusters]
-        return np.ones(len(self.outcome)) if self.weight is None else self.weight
+        return np.ones(len(self.x)) if self.weight is None else self.weight
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class EffectSample(Sample):
+    """A sample for the local coefficients of K `treatments`. All its variables are residuals.
+
+    The ridge may see the treatments recoded, as ``treatments @ coding``, and its penalty is on
+    that coding. Residuals no longer show the outcome's range, so `effect_bounds` says what it
+    implies. With `stabilize_splits`, each of `balanced` must vary in both children; by default,
+    those are the instruments or else the treatments.
+    """
+
+    treatments: Floats
+    instruments: Floats | None = None
+    coding: Floats | None = None
+    balanced: Floats | None = None
+    treatment_units: Floats | None = None
+    effect_bounds: Bounds = UNBOUNDED
+
+    @cached_property
+    def regressors(self) -> Regressors:
+        """The treatments, in the ridge's coding."""
+        coding = np.eye(self.treatments.shape[1]) if self.coding is None else self.coding
+        values = self.treatments if self.coding is None else self.treatments @ coding
+        return Regressors(np.ascontiguousarray(values), self.instruments, coding)
+
+    @property
+    def multipliers(self) -> Floats:
+        """The treatments."""
+        return self.treatments
+
+    @property
+    def unit(self) -> Floats:
+        """What the user's treatments were divided by."""
+        return np.ones(self.n_outputs) if self.treatment_units is None else self.treatment_units
+
+    @property
+    def relabeller(self) -> Callable[..., Relabeller]:
+        """Makes the kernel that labels rows by their influence on the node's effects."""
+        given = (self.regressors.values, self.instruments, self.balanced)
+        parts = [part for part in given if part is not None]
+        variables = np.ascontiguousarray(np.hstack(parts))
+        return partial(EffectRelabeller, variables=variables, n_balanced=parts[-1].shape[1])
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        """The range that each effect cannot leave."""
+        low, high = (np.broadcast_to(end, self.n_outputs) for end in self.effect_bounds)
+        return low, high
+
+
+def fitted_outcomes(multipliers: Floats, estimates: Floats) -> Floats:
+    """Turn rows x ... x outputs into rows x ... x outcomes, given rows x K multipliers."""
+    n_rows, n_multipliers = multipliers.shape
+    by_multiplier = estimates.reshape(*estimates.shape[:-1], n_multipliers, -1)
+    aligned = multipliers.reshape(n_rows, *[1] * (estimates.ndim - 2), n_multipliers, 1)
+    return np.asarray((aligned * by_multiplier).sum(axis=-2))

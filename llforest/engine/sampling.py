@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from llforest._typing import Ints
-from llforest.engine.settings import ForestSettings
 from llforest.errors import DataError
+from llforest.options import Options
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,25 +25,25 @@ class SamplingPlan:
     max_fill_rows: int
 
 
-def plan_sampling(clusters: Ints, settings: ForestSettings) -> SamplingPlan:
+def plan_sampling(clusters: Ints, options: Options) -> SamplingPlan:
     """Plan the draws, given each row's cluster as a code from zero."""
     sizes = np.bincount(clusters)
     n_clusters = len(sizes)
-    bag = n_clusters // 2 if settings.ci_group_size > 1 else n_clusters
-    tree = min(bag, math.floor(n_clusters * settings.sample_fraction + 1e-9))
-    needed = 2 if settings.honesty else 1
+    bag = n_clusters // 2 if options.ci_group_size > 1 else n_clusters
+    tree = min(bag, math.floor(n_clusters * options.sample_fraction + 1e-9))
+    needed = 2 if options.honesty else 1
     if tree < needed:
         unit = "rows" if n_clusters == len(clusters) else "clusters"
         raise DataError(
-            f"Too few {unit}: with sample_fraction={settings.sample_fraction:g}, each tree would "
+            f"Too few {unit}: with sample_fraction={options.sample_fraction:g}, each tree would "
             f"draw {tree} of the {n_clusters} and needs {needed}. Use more {unit} or a larger "
             "sample_fraction."
         )
     split = fill = tree
-    if settings.honesty:
-        split = min(tree - 1, math.ceil(tree * settings.honesty_fraction))
+    if options.honesty:
+        split = min(tree - 1, math.ceil(tree * options.honesty_fraction))
         fill = tree - split
-    rows_per_cluster = int(sizes.min() if settings.equalize_cluster_weights else sizes.max())
+    rows_per_cluster = int(sizes.min() if options.equalize_cluster_weights else sizes.max())
     largest = np.sort(np.minimum(sizes, rows_per_cluster))[::-1]
     return SamplingPlan(
         cluster_starts=np.concatenate([[0], np.cumsum(sizes)]).astype(np.int32),
@@ -52,7 +52,7 @@ def plan_sampling(clusters: Ints, settings: ForestSettings) -> SamplingPlan:
         tree_clusters=tree,
         split_clusters=split,
         rows_per_cluster=rows_per_cluster,
-        honest=settings.honesty,
+        honest=options.honesty,
         max_split_rows=int(largest[:split].sum()),
         max_fill_rows=int(largest[:fill].sum()),
     )

@@ -38,8 +38,8 @@ class PooledEffect:
         return np.asarray(np.minimum(1.0, np.minimum(local_f, self.f_statistic) / STRONG_F))
 
     def shrink(self, estimates: Floats, share: Floats, clusters: Ints | None) -> Floats:
-        """Return the estimates, pulled towards the pooled effect."""
-        pooled = self.effect if clusters is None else self.leave_out[clusters]
+        """Return the estimates, pulled towards the pooled effect. Both arrays are columns."""
+        pooled = self.effect if clusters is None else self.leave_out[clusters, None]
         return share * estimates + (1 - share) * pooled
 
     def widen(self, variance: Floats, share: Floats) -> Floats:
@@ -50,8 +50,9 @@ class PooledEffect:
 
 def pool(sample: Sample) -> PooledEffect:
     """Estimate the pooled effect. The sample's instrument is scaled to a first stage of one."""
-    y, w, z = sample.outcome, sample.treatment, sample.instrument
-    assert w is not None and z is not None
+    regressors = sample.regressors
+    assert regressors.values is not None and regressors.instruments is not None
+    [y], [w], [z] = sample.outcomes.T, regressors.values.T, regressors.instruments.T
     weight = np.ones(len(y)) if sample.weight is None else sample.weight
 
     def by_cluster(values: Floats) -> Floats:
@@ -66,7 +67,7 @@ def pool(sample: Sample) -> PooledEffect:
     relative_variance = np.sum((by_cluster(unexplained) / first.sum()) ** 2)
     noise = np.average(unexplained**2, weights=weight)
     # Shrinking by F / STRONG_F is what a prior with this variance for local effects would do.
-    spread = np.average(residual**2, weights=weight) / (STRONG_F * noise) if noise > 0 else 0.0
-    doubt = np.sqrt(spread + np.sum((by_cluster(residual) / first.sum()) ** 2))
+    prior = np.average(residual**2, weights=weight) / (STRONG_F * noise) if noise > 0 else 0.0
+    doubt = np.sqrt(prior + np.sum((by_cluster(residual) / first.sum()) ** 2))
     f_statistic = 1 / relative_variance if relative_variance > 0 else np.inf
     return PooledEffect(float(effect), leave_out, float(f_statistic), float(noise), float(doubt))

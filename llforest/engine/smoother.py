@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from llforest._typing import Array, Floats, Ints
-from llforest.core import local_fit
-from llforest.core.local_quantiles import quantile_path
-from llforest.core.local_system import leaf_grams
+from llforest.core.predict import local_fit
+from llforest.core.predict.local_system import leaf_grams
 from llforest.core.routing import leaf_starts
 from llforest.engine.equation import Equation, Penalties, build_equation
 from llforest.engine.forest import Forest
@@ -32,6 +31,14 @@ class LargeLeaves:
 
 
 @dataclass(frozen=True, eq=False)
+class VarianceParts:
+    """The delta-method variance, and the fit to the carried residuals, as points x outputs."""
+
+    delta: Floats
+    bias: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class Smoother:
     """What the prediction kernels share."""
 
@@ -41,30 +48,38 @@ class Smoother:
     large_leaves: LargeLeaves | None = None
 
     def estimates(
-        self, points: Points, penalties: Penalties, runner: Runner, levels: Floats | None = None
+        self,
+        points: Points,
+        penalties: Penalties,
+        runner: Runner,
+        kernel: Callable[..., Floats] = local_fit.estimate_path,
     ) -> Floats:
-        """Return points x candidates, with a last axis of `levels` for quantiles."""
-        if levels is None:
-            return self._stacked(local_fit.estimate_path, points, penalties, runner)
-        return self._stacked(partial(quantile_path, levels=levels), points, penalties, runner)
+        """Return points x candidates x outputs."""
+        return self._stacked(kernel, points, penalties, runner)
 
-    def variances(self, points: Points, penalties: Penalties, runner: Runner) -> Floats:
-        """Return the estimate, its delta-method variance and the fit to the carried residual."""
-        return self._stacked(local_fit.estimate_with_variance, points, penalties, runner)
+    def variances(
+        self, points: Points, penalties: Penalties, runner: Runner
+    ) -> tuple[Floats, VarianceParts]:
+        """Return the `estimates`, and what the first candidate's standard errors need."""
+        parts = self._stacked(local_fit.estimate_with_variance, points, penalties, runner)
+        return parts[:, 2:], VarianceParts(np.array(parts[:, 0]), np.array(parts[:, 1]))
 
     def squared_weights(self, points: Points, penalties: Penalties, runner: Runner) -> Floats:
         """Return the sum of squares of each row of `outcome_weights`."""
         return self._stacked(local_fit.squared_weights, points, penalties, runner)
 
     def slopes(self, points: Points, penalties: Penalties, runner: Runner) -> Floats:
-        """Return the local slope in each term."""
+        """Return the local slopes, as points x outputs x terms."""
         return self._stacked(local_fit.estimate_slopes, points, penalties, runner)
 
-    def outcome_weights(self, points: Points, penalties: Penalties, runner: Runner) -> Any:
-        """Return the sparse matrix that turns training outcomes into estimates."""
+    def outcome_weights(
+        self, points: Points, penalties: Penalties, runner: Runner, readout_row: int = 0
+    ) -> Any:
+        """Return the sparse matrix that turns training outcomes into one effect, or into means."""
         from scipy import sparse
 
-        parts, order = self._run(local_fit.outcome_weights, points, penalties, runner)
+        kernel = partial(local_fit.outcome_weights, readout_row=readout_row)
+        parts, order = self._run(kernel, points, penalties, runner)
         blocks = [sparse.csr_matrix(part, (len(part[2]) - 1, self.forest.n_rows)) for part in parts]
         return sparse.vstack(blocks, format="csr")[np.argsort(order)].sorted_indices()
 
@@ -109,7 +124,7 @@ def build_smoother(
     # At this size, a leaf's matrices take no more than 8 bytes for each of its rows.
     min_size = equation.n_grams * equation.matrix.shape[1] ** 2
     starts, sizes = forest.leaves_of_size(min_size)
-    if len(starts) == 0 or sample.quantiles is not None:
+    if len(starts) == 0 or not sample.is_linear:
         return smoother
     chunks = [
         (starts[first : first + _LEAVES_PER_CHUNK], sizes[first : first + _LEAVES_PER_CHUNK])

@@ -43,6 +43,10 @@ class Terms:
         """Return the terms at some positions, or under a mask."""
         return Terms(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
+    def none(self) -> "Terms":
+        """Return no terms at all."""
+        return self.take(np.zeros(0, int))
+
     def evaluate(self, x: Floats) -> Floats:
         """Return the terms at each row of `x`."""
         values = np.take(x, self.column, axis=1)

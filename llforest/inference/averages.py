@@ -3,7 +3,7 @@
 import numpy as np
 
 from llforest._typing import Floats, Ints, Mask
-from llforest.inference.uncertainty import Estimate, Linearised, Units, combine
+from llforest.inference.uncertainty import Linearised, SamplingDistribution, Units, combine
 
 
 def weighted_mean(values: Floats, units: Units, noise: Floats | float = 1.0) -> Linearised:
@@ -44,7 +44,7 @@ def members_of(groups: Ints) -> list[Ints]:
     return np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
 
 
-def group_means(values: Floats, groups: Ints, units: Units) -> Estimate:
+def group_means(values: Floats, groups: Ints, units: Units) -> SamplingDistribution:
     """Return each group's mean, with the variance that it would have on its own."""
     members = members_of(groups)
     means = [weighted_mean(values[rows], units.take(rows)) for rows in members]

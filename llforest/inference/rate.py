@@ -6,46 +6,57 @@ from dataclasses import dataclass
 import numpy as np
 
 from llforest._typing import Floats, Ints, Mask
-from llforest.inference.uncertainty import Estimate, Linearised, Units, small_sample_terms
+from llforest.inference.uncertainty import (
+    Linearised,
+    SamplingDistribution,
+    Units,
+    small_sample_terms,
+)
 
 N_HALF_SAMPLES = 200
 SHARES = np.arange(1, 21) / 20
 
 
 @dataclass(frozen=True)
-class Rate:
-    """One estimate per rule, and the rules' TOC curves at `SHARES`, as rules x shares."""
+class Ranking:
+    """Scores, and a rule that ranks them. `noise` is the factor on the outcome in each score.
 
-    estimate: Estimate
+    `priorities` is splits x rows: one row if they are given, and one for each random split if they
+    are cross-fitted.
+    """
+
+    scores: Floats
+    noise: Floats
+    priorities: Floats
+
+
+@dataclass(frozen=True)
+class Rate:
+    """One estimate per ranking, and their TOC curves at `SHARES`, as rankings x shares."""
+
+    distribution: SamplingDistribution
     toc: Floats
     toc_se: Floats
 
 
 def rank_average(
-    scores: Floats,
-    noise: Floats,
-    rules: Sequence[Floats],
-    target: str,
-    units: Units,
-    rng: np.random.Generator,
+    rankings: Sequence[Ranking], target: str, units: Units, rng: np.random.Generator
 ) -> Rate:
-    """Estimate AUTOC or QINI for each rule, with errors from half-samples of clusters.
-
-    A rule is splits x rows: one row of priorities if they are given, and one for each random split
-    if they are cross-fitted. `noise` is the factor on the outcome in each score.
-    """
+    """Estimate AUTOC or QINI for each ranking, with errors from half-samples of clusters."""
     count = units.count
     halves = [rng.permutation(count) < count // 2 for _ in range(N_HALF_SAMPLES)]
     estimates, errors, df = [], [], []
-    for rule in rules:
-        curves = np.array([_curves(scores, split, target, units, halves) for split in rule])
+    for ranking in rankings:
+        curves = np.array(
+            [_curves(ranking.scores, split, target, units, halves) for split in ranking.priorities]
+        )
         estimates.append(curves[:, 0].mean(axis=0))
         errors.append(_errors_of_mean(curves[:, 1:]))
-        df.append(_degrees_of_freedom(rule[0], noise, target, units))
-    whole, spread = np.array(estimates), np.array(errors)
-    cov = np.atleast_2d(np.cov(spread[:, :, 0]))
-    estimate = Estimate(whole[:, 0], cov, len(scores), np.array(df), units.max_df)
-    return Rate(estimate, whole[:, 1:], spread[:, :, 1:].std(axis=1, ddof=1))
+        df.append(_degrees_of_freedom(ranking.priorities[0], ranking.noise, target, units))
+    whole, draws = np.array(estimates), np.array(errors)
+    cov = np.atleast_2d(np.cov(draws[:, :, 0]))
+    areas = SamplingDistribution(whole[:, 0], cov, len(units.weight), np.array(df), units.max_df)
+    return Rate(areas, whole[:, 1:], draws[:, :, 1:].std(axis=1, ddof=1))
 
 
 def _errors_of_mean(halves: Floats) -> Floats:

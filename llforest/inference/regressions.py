@@ -82,11 +82,24 @@ def slopes(
 
 
 def calibration(
-    target: Floats, multiplier: Floats, estimate: Floats, units: Units
+    targets: Floats, multipliers: Floats, estimates: Floats, units: Units
 ) -> list[Linearised]:
-    """Regress on the mean prediction, and on each prediction's distance from it."""
-    mean = units.mean(estimate)
-    if np.ptp(estimate) <= 1e-12 * np.abs(mean):
-        raise DataError("The forest predicts one value everywhere, so there is no calibration.")
-    regressors = np.column_stack([multiplier * mean, multiplier * (estimate - mean)])
-    return regress(target, regressors, units)
+    """Regress on each output's mean prediction, and on each prediction's distance from it.
+
+    The outputs that fit one target share a regression. Returns two coefficients for each output.
+    """
+    n_targets = targets.shape[1]
+    pairs: dict[int, list[Linearised]] = {}
+    for m, target in enumerate(targets.T):
+        outputs, columns = range(m, estimates.shape[1], n_targets), []
+        for output, multiplier in zip(outputs, multipliers.T, strict=True):
+            estimate = estimates[:, output]
+            mean = units.mean(estimate)
+            if np.ptp(estimate) <= 1e-12 * np.abs(mean):
+                raise DataError(
+                    "The forest predicts one value everywhere, so there is no calibration."
+                )
+            columns += [multiplier * mean, multiplier * (estimate - mean)]
+        parts = regress(target, np.column_stack(columns), units)
+        pairs |= {output: parts[2 * k : 2 * k + 2] for k, output in enumerate(outputs)}
+    return [part for output in sorted(pairs) for part in pairs[output]]

@@ -38,8 +38,8 @@ class RatioMoments:
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """Estimates with their covariance.
+class SamplingDistribution:
+    """Estimates, and how they would vary over samples.
 
     Each has its own degrees of freedom `df`, where infinity means the normal distribution. No
     test has more than `max_df`, which is what the clusters allow.
@@ -160,7 +160,7 @@ def small_sample_terms(part: Linearised, units: Units) -> tuple[float, Floats]:
 
 def combine(
     parts: Sequence[Linearised | None], units: Units, members: list[Ints] | None = None
-) -> Estimate:
+) -> SamplingDistribution:
     """Join estimates, each from all the rows or from its own `members`. None gives NaN."""
     from scipy import sparse
 
@@ -189,7 +189,9 @@ def combine(
     cov = (table @ table.T).toarray()
     cov[np.isnan(params)] = cov[:, np.isnan(params)] = np.nan
     is_ratio = any(part and part.denominator_influence is not None for part in parts)
-    return Estimate(params, cov, len(units.weight), df, units.max_df, ratio if is_ratio else None)
+    return SamplingDistribution(
+        params, cov, len(units.weight), df, units.max_df, ratio if is_ratio else None
+    )
 
 
 def critical_value(alpha: float, df: Floats | float) -> Floats:

@@ -1,1 +1,1 @@
-"""The objects that users hold."""
+"""The objects that users hold. They label, cache and delegate; they fit nothing."""

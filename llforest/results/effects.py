@@ -1,88 +1,69 @@
-"""Fitted causal and instrumental forests."""
+"""Fitted forests for effects."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+import warnings
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 
-from llforest._typing import Floats, Ints
-from llforest.caller import caller_scope
-from llforest.design.regressors import regressors
-from llforest.engine.bounds import UNBOUNDED
-from llforest.inference.uncertainty import combine
-from llforest.options import one_of
-from llforest.results import cautions, heterogeneity
+from llforest.analysis import averages, pointwise, ranking
+from llforest.analysis.findings import Findings
+from llforest.analysis.groups import group_effects
+from llforest.analysis.selection import Selector
+from llforest.errors import DataError, LLForestWarning
+from llforest.families.effects import EffectFamily
 from llforest.results.estimates import Estimates
 from llforest.results.pointwise import PointwiseForest
-from llforest.results.scores import Scores
-from llforest.results.selection import Selector
-from llforest.tuning.residualise import is_binary
+from llforest.results.prediction import ByRow
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POPULATIONS = {
-    "all": "",
-    "treated": " on the treated",
-    "control": " on the controls",
-    "overlap": ", weighted by overlap",
-    "compliers": " on compliers",
-}
+    from llforest.reporting.forest import Headline
 
 
-class CausalForest(PointwiseForest):
-    """A fitted forest for conditional average treatment effects."""
+class EffectForest(PointwiseForest[ByRow]):
+    """The base of all forests for effects.
 
-    _estimand = "cate"
-    _effect = "Average treatment effect"
-    _keys: ClassVar = {"all": "ATE", "treated": "ATT", "control": "ATC", "overlap": "ATO"}
-    _printed_names: ClassVar[dict[str, str]] = {}
+    With several contrasts or regressors, each method estimates all of them, with their joint
+    covariance.
+    """
 
-    @cached_property
-    def _scores(self) -> Scores:
-        return Scores(self._state)
+    @property
+    def _family(self) -> EffectFamily:
+        return cast(EffectFamily, self._problem.family)
 
     @cached_property
     def _selector(self) -> Selector:
-        return Selector(self._scores)
+        return Selector(self._family, self._state)
 
-    def _subset(self, subset: Any) -> tuple[Ints, list[str]]:
-        usable = self._usable_rows()
-        return self._selector.subset(usable, subset)
-
-    def _population_notes(self, target: str) -> list[str]:
-        """Say what is compared, and in whom."""
-        return [self._scores.description]
-
-    def _by_row(self, values: Any, name: str) -> pd.Series:
-        return pd.Series(np.array(values), index=self._data.index, name=name)
+    def _nuisance(self, name: str) -> pd.Series:
+        return pd.Series(self._problem.centring[name], self._data.index, name=name, copy=True)
 
     @property
     def y_hat(self) -> pd.Series:
         """The out-of-bag, or supplied, estimates of E[Y | X]."""
-        return self._by_row(self._scores.centring.y_hat, "y_hat")
+        return self._nuisance("y_hat")
 
     @property
-    def w_hat(self) -> pd.Series:
-        """The out-of-bag, or supplied, estimates of E[W | X]; for two arms, the propensities."""
-        return self._by_row(self._scores.centring.w_hat, "w_hat")
+    def w_hat(self) -> ByRow:
+        """The out-of-bag, or supplied, estimates of E[W | X]; for arms, the propensities."""
+        values = self._problem.centring["w_hat"].reshape(self.nobs, -1)
+        return self._family.w_hat_outputs(self._data).by_row(values, self._data.index, "w_hat")
 
-    def _score_residuals(self) -> Floats:
-        return self._scores.values - self._state.out_of_bag
-
-    def get_scores(self) -> pd.Series:
+    def get_scores(self) -> ByRow:
         """Return the doubly robust scores, whose mean in any group is its average effect.
 
         Returns
         -------
-        pandas.Series
+        pandas.Series or pandas.DataFrame
         """
-        cautions.check(self._scores, self._usable_rows())
-        return self._by_row(self._scores.values, "score")
+        scores = averages.all_scores(self._selector)
+        return self._problem.outputs.by_row(scores, self._data.index, "score")
 
     def average_treatment_effect(self, target_sample: str = "all", subset: Any = None) -> Estimates:
         """Estimate an average effect, doubly robustly.
@@ -104,20 +85,7 @@ class CausalForest(PointwiseForest):
         -------
         Estimates
         """
-        scores = self._scores
-        target = scores.checked_target(target_sample)
-        rows, notes = self._subset(subset)
-        scores.require_contrast(rows, "The selected rows")
-        notes = [*self._population_notes(target), *notes, *cautions.check(scores, rows, target)]
-        notes += filter(None, [cautions.clipping_report(scores, rows, target)])
-        return self._estimates(
-            combine([scores.average(target, rows)], scores.units.take(rows)),
-            [self._keys[target]],
-            self._effect + _POPULATIONS[target],
-            notes=notes,
-            bounds=self._model.sample.bounds,
-            printed_names=self._printed_names,
-        )
+        return Estimates(averages.average_effect(self._selector, target_sample, subset))
 
     def best_linear_projection(
         self, formula: str | list[str] = "1", *, subset: Any = None, target_sample: str = "all"
@@ -142,20 +110,7 @@ class CausalForest(PointwiseForest):
         Estimates
             With HC3 or cluster-robust standard errors.
         """
-        scores = self._scores
-        target = scores.checked_target(target_sample, ("all", "overlap", "compliers"))
-        rows, notes = self._subset(subset)
-        table = {name: column.take(rows).compact() for name, column in self._data.table.items()}
-        matrix, inputs = regressors(formula, table, list(self._data.design.table), caller_scope())
-        rows = rows[matrix.index]
-        scores.require_contrast(rows, "The projection's rows")
-        notes += [note for name in inputs for note in self._selector.check(self._data.table[name])]
-        notes = [*self._population_notes(target), *notes, *cautions.check(scores, rows, target)]
-        parts = scores.projection(target, rows, matrix.to_numpy())
-        estimate = replace(combine(parts, scores.units.take(rows)), ratio=None)
-        bounds = UNBOUNDED if inputs else self._model.sample.bounds
-        title = f"Best linear projection of the effect{_POPULATIONS[target]}"
-        return self._estimates(estimate, list(matrix.columns), title, notes=notes, bounds=bounds)
+        return Estimates(averages.linear_projection(self._selector, formula, subset, target_sample))
 
     def cate_table(
         self, by: Any = None, groups: Any = 5, *, target_sample: str = "all", subset: Any = None
@@ -184,22 +139,7 @@ class CausalForest(PointwiseForest):
         Estimates
             One row a group. Its ``equality_test`` is the joint test of equal effects.
         """
-        target = self._scores.checked_target(target_sample)
-        rows, notes = self._subset(subset)
-        table = heterogeneity.group_effects(self._selector, rows, by, groups, target)
-        notes = [*self._population_notes(target), *notes, *table.notes]
-        notes += filter(None, [cautions.clipping_report(self._scores, rows)])
-        labels = table.details.index
-        population = _POPULATIONS[target] + ("," if target == "overlap" else "")
-        return self._estimates(
-            table.estimate,
-            labels,
-            f"{self._effect}s{population} by {', '.join(labels.names)}",
-            notes=notes,
-            details=table.details,
-            is_partition=True,
-            bounds=self._model.sample.bounds,
-        )
+        return Estimates(group_effects(self._selector, by, groups, target_sample, subset))
 
     def rank_average_treatment_effect(
         self, priorities: Any = None, target: str = "AUTOC", *, subset: Any = None
@@ -225,12 +165,7 @@ class CausalForest(PointwiseForest):
         Estimates
             With the curve as ``toc``, and standard errors from half-samples.
         """
-        target = one_of("AUTOC", "QINI")("target", target)
-        rows, notes = self._subset(subset)
-        rate = heterogeneity.rank_effects(self._selector, rows, priorities, target)
-        notes = [self._scores.description, *rate.notes, *notes]
-        title = "Rank-weighted average treatment effect"
-        return self._estimates(rate.estimate, rate.names, title, notes=notes, toc=rate.toc)
+        return Estimates(ranking.rank_effects(self._selector, priorities, target, subset))
 
     def plot_cate(
         self,
@@ -254,41 +189,36 @@ class CausalForest(PointwiseForest):
 
     def plot_overlap(self, *, ax: Axes | None = None) -> Axes:
         """Draw the propensities of each arm on `ax`, and return the axes."""
-        from llforest.results import plots
+        from llforest.reporting import plots
 
-        scores = self._scores
-        return plots.overlap(scores.assignment, scores.propensity, scores.is_binary, ax)
+        return plots.overlap(*self._family.propensities(self._state), ax)
 
+    def _diagnostics(self) -> list[Callable[[], Findings]]:
+        """Return what a summary shows under the averages."""
+        return [partial(pointwise.calibration_test, self._state)]
 
-class InstrumentalForest(CausalForest):
-    """A fitted forest for conditional local average treatment effects."""
-
-    _effect = "Average local effect"
-    _keys: ClassVar = {"all": "LATE", "overlap": "ATO", "compliers": "compliers"}
-    # Scripts look this estimate up as "LATE", but it is not the effect on compliers.
-    _printed_names: ClassVar = {"LATE": "mean of tau(X)"}
-
-    def _population_notes(self, target: str) -> list[str]:
-        meanings = {
-            "compliers": "Compliers are those whose treatment the instrument moves, weighted by "
-            "how far it does.",
-            "overlap": "ATO weights compliers by the instrument's variance given the covariates, "
-            "as two-stage least squares with flexible controls does.",
-            "all": "The mean of tau(X) counts every row alike, however few like it comply. It is "
-            'not the effect on compliers (target_sample="compliers"), though its key is "LATE".',
-        }
-        return [*super()._population_notes(target), meanings[target]]
-
-    @property
-    def z_hat(self) -> pd.Series:
-        """The out-of-bag, or supplied, estimates of E[Z | X]."""
-        return self._by_row(self._scores.propensity, "z_hat")
-
-    @property
-    def first_stage(self) -> Estimates:
-        """The slope of the treatment's residual on the instrument's; its squared t is F."""
-        name = self._scores.assignment.name
-        title = f"First stage: effect on {self._data.roles['treatment'].name}"
-        is_risk = self._scores.is_binary and is_binary(self._scores.treatment.values)
-        bounds = (-1.0, 1.0) if is_risk else UNBOUNDED
-        return self._estimates(self._scores.first_stage(), [name], title, bounds=bounds)
+    def _headline(self) -> Headline:
+        headline, family = super()._headline(), self._family
+        headline.notes.append(family.description(self._data))
+        rows = np.flatnonzero(self._state.usable)
+        if len(rows) == 0:
+            return headline
+        targets = family.summary_targets(self._state, rows)
+        if len(targets) > 1:
+            headline.averages_title = f"{family.effect_name}s"
+        steps: list[tuple[list[Findings], Callable[[], Findings]]] = [
+            (headline.averages, partial(averages.average_effect, self._selector, target, None))
+            for target in targets
+        ]
+        steps += [(headline.others, step) for step in self._diagnostics()]
+        with warnings.catch_warnings():
+            # The summary's notes say the same.
+            warnings.simplefilter("ignore", LLForestWarning)
+            for found, step in steps:
+                try:
+                    found.append(step())
+                except DataError as error:
+                    headline.notes += [str(error)] * (str(error) not in headline.notes)
+        if headline.averages:
+            headline.notes += [note for each in targets for note in family.population_notes(each)]
+        return headline

@@ -3,41 +3,45 @@
 from __future__ import annotations
 
 import os
-from dataclasses import replace
+from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from llforest._typing import Floats
+from llforest.analysis import corrections, gaps, trees
 from llforest.design.newdata import Rows, read_newdata
-from llforest.engine import memory
-from llforest.engine.columns import sort_columns
-from llforest.engine.equation import Penalties
 from llforest.engine.model import Model
 from llforest.engine.queries import Points
-from llforest.engine.smoother import build_smoother
-from llforest.errors import NoEstimateWarning, warn
-from llforest.options import CORRECTION, check_names, checked, number, whole
-from llforest.requests import correction_request
-from llforest.results.frozen import Frozen
-from llforest.results.state import State
+from llforest.families.family import Family
+from llforest.families.problem import State
+from llforest.options import CORRECTION, check_names, checked, checked_path, flag, number, whole
+from llforest.results.read_only import ReadOnly
 from llforest.results.tree import Tree
 from llforest.results.tuning_output import TuningOutput
-from llforest.tuning.fitting import plain_forest_error, tune_correction
+from llforest.storage import documents
+from llforest.user_code import user_variables
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from statsmodels.iolib.summary import Summary
 
+    from llforest.reporting.forest import Headline
 
-class FittedForest(Frozen):
+_CLASS_FOR: dict[type[Family], type[FittedForest]] = {}
+
+
+class FittedForest(ReadOnly):
     """The base of all fitted forests.
 
     Row-wise output carries the caller's index, and ``newdata=None`` means out of bag on the
     training rows.
     """
+
+    def __init_subclass__(cls, family: type[Family] | None = None) -> None:
+        super().__init_subclass__()
+        if family is not None:
+            _CLASS_FOR[family] = cls
 
     def __init__(self, state: State) -> None:
         self._state = state
@@ -48,9 +52,7 @@ class FittedForest(Frozen):
         self._model.smoother(self._runner)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from llforest.storage.forests import reduce_forest
-
-        return reduce_forest(self._state)
+        return unpickle_forest, documents.for_pickle(self._state)
 
     def __repr__(self) -> str:
         return (
@@ -76,9 +78,17 @@ class FittedForest(Frozen):
         statsmodels.iolib.summary.Summary
             For ``print``, notebooks, ``as_latex``, ``as_html`` and ``as_csv``.
         """
-        from llforest.results.summaries import summarise
+        from llforest.reporting.forest import forest_summary
 
-        return summarise(self)
+        errors = {"Out-of-bag": self._state.error}
+        if self._problem.corrected:
+            errors["Uncorrected"] = self._uncorrected_error
+        return forest_summary(self._state, errors, self.variable_importance(), self._headline())
+
+    def _headline(self) -> Headline:
+        from llforest.reporting.forest import Headline
+
+        return Headline()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the forest, with its training data, for `llforest.load`.
@@ -88,9 +98,7 @@ class FittedForest(Frozen):
         path : str or path
             The file. It is replaced only once the new one is complete.
         """
-        from llforest.storage.forests import save_forest
-
-        save_forest(self._state, path)
+        documents.save(self._state, checked_path(path))
 
     def get_forest_weights(self, newdata: Any = None) -> Any:
         """Return the weight of each training row in each query's neighbourhood.
@@ -105,23 +113,7 @@ class FittedForest(Frozen):
         scipy.sparse.csr_matrix
             Queries by training rows. Sample weights are included, and each row sums to one.
         """
-        from scipy import sparse
-
-        rows, points = self._queries(newdata)
-        plain = replace(self._model.sample, treatment=None, instrument=None)
-        no_terms = self._model.terms.take(np.zeros(0, int))
-        smoother = build_smoother(self._model.forest, plain, no_terms, self._runner)
-        none = Penalties(np.zeros((1, 1, 0)))
-        if len(points.x) > 1000:
-            probe = smoother.outcome_weights(points.take(np.arange(20)), none, self._runner)
-            memory.require(
-                36 * probe.nnz / 20 * len(points.x), "The matrix of weights", "Ask for fewer rows."
-            )
-        weights = smoother.outcome_weights(points, none, self._runner)
-        self._finish(np.where(np.diff(weights.indptr), 0.0, np.nan), rows, "no weights")
-        if rows.withheld is not None:
-            weights = sparse.csr_matrix(sparse.diags(~rows.withheld * 1.0) @ weights)
-        return weights
+        return trees.forest_weights(self._state, *self._queries(newdata))
 
     def split_frequencies(self, max_depth: int = 4) -> pd.DataFrame:
         """Count the splits on each variable at each depth.
@@ -136,10 +128,7 @@ class FittedForest(Frozen):
         pandas.DataFrame
             Depths by the formula's terms. A factor's dummies count together.
         """
-        design, max_depth = self._data.design, whole(1, 10_000)("max_depth", max_depth)
-        counts = self._model.forest.split_counts(len(design.names), max_depth)
-        by_term = np.add.reduceat(counts, np.unique(design.term_of, return_index=True)[1], axis=1)
-        return pd.DataFrame(by_term, pd.RangeIndex(1, max_depth + 1, name="depth"), design.labels)
+        return trees.split_frequencies(self._state, whole(1, 10_000)("max_depth", max_depth))
 
     def variable_importance(self, decay_exponent: float = 2, max_depth: int = 4) -> pd.Series:
         """Return each variable's share of the splits, with deeper ones counting less.
@@ -158,12 +147,7 @@ class FittedForest(Frozen):
         pandas.Series
         """
         exponent = number("of at least 0", lambda v: v >= 0)("decay_exponent", decay_exponent)
-        counts = self.split_frequencies(max_depth)
-        totals = counts.sum(axis=1).to_numpy()
-        weight = np.arange(1.0, len(counts) + 1) ** -exponent * (totals > 0)
-        shares = counts.to_numpy() / np.maximum(1, totals)[:, None]
-        importance = weight @ shares / (weight.sum() or 1)
-        return pd.Series(importance, index=counts.columns, name="importance")
+        return trees.importance(self.split_frequencies(max_depth), exponent)
 
     def get_tree(self, index: int) -> Tree:
         """Return one tree.
@@ -182,39 +166,34 @@ class FittedForest(Frozen):
 
     def plot_split_frequencies(self, max_depth: int = 4, *, ax: Axes | None = None) -> Axes:
         """Draw `split_frequencies` as a heat map on `ax`, and return the axes."""
-        from llforest.results import plots
+        from llforest.reporting import plots
 
         return plots.split_frequencies(self.split_frequencies(max_depth), ax)
 
     def plot_importance(self, *, ax: Axes | None = None) -> Axes:
         """Draw `variable_importance` as bars on `ax`, and return the axes."""
-        from llforest.results import plots
+        from llforest.reporting import plots
 
         return plots.importance(self.variable_importance(), ax)
 
     def plot_tuning(self, *, ax: Axes | None = None) -> Axes:
         """Draw the out-of-bag error along the lambda path on `ax`, and return the axes."""
-        from llforest.results import plots
+        from llforest.reporting import plots
 
-        return plots.tuning_path(self.tuning_output.trials, self._problem.family, ax)
+        return plots.tuning_path(self.tuning_output.trials, self._problem.family.loss_name, ax)
 
     @cached_property
-    def _plain_error(self) -> float:
-        """The loss without a correction. Trees grown on residuals would be no fair comparison."""
-        fitted = self._state.fitted
-        if len(fitted.detrending.terms) == 0:
-            return fitted.uncorrected_error
-        columns = sort_columns(self._problem.base.x)
-        return plain_forest_error(self._state.screen(), columns, fitted.settings, self._runner)
+    def _uncorrected_error(self) -> float:
+        return corrections.uncorrected_error(self._state)
 
     def _queries(self, newdata: Any) -> tuple[Rows, Points]:
-        data, model = self._data, self._model
         if newdata is None:
-            return Rows(data.index, data.design.table, model.sample.x), model.training_points
+            return gaps.training_rows(self._state), self._model.training_points
+        data = self._data
         rows = read_newdata(data.design, newdata, data.missing, not data.from_formula)
         return rows, Points(rows.x)
 
-    def _model_for(self, correction: dict[str, Any], where: str) -> Model:
+    def _model_for(self, correction: Mapping[str, Any], where: str) -> Model:
         """Return the model with some of the correction's options changed."""
         check_names(correction, CORRECTION, where)
         changes = checked(correction)
@@ -222,48 +201,45 @@ class FittedForest(Frozen):
             return self._model
         last = self._last_override
         if last is None or last[0] != changes:
-            fitted = self._state.fitted
-            kept: dict[str, Any] = {}
-            same_terms = {"linear_correction_variables", "ll_degree"}.isdisjoint(changes)
-            if same_terms and len(self._model.terms):
-                terms = tuple(self.tuning_output.params["linear_correction_variables"])
-                kept = {"linear_correction_variables": terms, "ll_degree": fitted.degree}
-            options = replace(self._problem.options, **kept | changes)
-            request = correction_request(
-                options, self._data.design, self._model.sample.n_blocks > 1
-            )
-            model = tune_correction(
-                self._model.forest,
-                fitted.settings,
-                fitted.detrending,
-                self._state.screen(),
-                request,
-                self._runner,
-            ).model
-            self._last_override = last = changes, model
+            self._last_override = last = changes, corrections.with_correction(self._state, changes)
         return last[1]
 
-    @property
-    def _out_of_bag_remedy(self) -> str:
-        if self._state.fitted.settings.sample_fraction == 1:
-            return "With sample_fraction=1, every tree draws every row. Lower sample_fraction."
-        return "Raise num_trees, or lower sample_fraction."
 
-    def _finish(self, values: Floats, rows: Rows, what: str = "NaN") -> Floats:
-        """Return a copy with withheld rows blanked, and explain any other NaN."""
-        values = np.array(values)
-        lacking = np.isnan(values).any(axis=tuple(range(1, values.ndim)))
-        if rows.withheld is not None:
-            values[rows.withheld], lacking = np.nan, lacking & ~rows.withheld
-        if lacking.any():
-            reason, remedy = "every tree's leaf for them is empty", "Raise num_trees."
-            if rows.x is self._model.sample.x:
-                reason = "they have no out-of-bag tree: every tree drew them, or has an empty leaf"
-                remedy = self._out_of_bag_remedy
-            if self._model.sample.treatment is not None:
-                reason += ", or the treatment does not vary among their neighbours"
-            warn(
-                f"{lacking.sum()} of {len(values)} rows get {what} because {reason}. {remedy}",
-                NoEstimateWarning,
-            )
-        return values
+def as_result(state: State) -> Any:
+    """Return the object that users hold for a state's family."""
+    return _CLASS_FOR[type(state.problem.family)](state)
+
+
+def load(path: str | os.PathLike[str], *, trust: bool = False) -> Any:
+    """Open a forest written by its ``save`` method.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    trust : bool
+        Allow a formula that uses more than columns, constants, NumPy's elementwise maths and
+        formulaic's transforms. It can then run any code. Your own functions are looked up by
+        name where `load` is called.
+
+    Returns
+    -------
+    fitted forest
+        Of the class that was saved.
+
+    Raises
+    ------
+    FileFormatError
+        If the file is damaged, is from a newer release, or needs `trust`.
+    MemoryLimitError
+        If the forest would not fit in the available memory.
+    """
+    trusted = user_variables() if flag("trust", trust) else None
+    return as_result(documents.load(checked_path(path), trusted))
+
+
+def unpickle_forest(
+    document: dict[str, Any], objects: dict[str, Any], modules: dict[str, str]
+) -> Any:
+    """Rebuild a pickled forest. Pickles name this function, so it must stay here."""
+    return as_result(documents.from_pickle(document, objects, modules))

@@ -1,37 +1,38 @@
-"""Forests that estimate one number at each point: a mean or an effect."""
+"""Forests whose estimates have standard errors: means, probabilities and effects."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic
 
 import numpy as np
 import pandas as pd
+from typing_extensions import Unpack
 
 from llforest._typing import Floats
+from llforest.analysis import dependence, gaps, pointwise, slopes
 from llforest.engine.model import Model
 from llforest.engine.queries import Points
-from llforest.errors import DataError, NoEstimateWarning, OptionError, warn
-from llforest.inference.regressions import calibration
-from llforest.inference.uncertainty import combine
-from llforest.options import one_of
-from llforest.results import dependence, slopes
+from llforest.keywords import CorrectionKeywords
+from llforest.options import one_of, whole
 from llforest.results.estimates import Estimates
 from llforest.results.forest import FittedForest
-from llforest.results.prediction import Prediction, bias_aware, pointwise_df
+from llforest.results.prediction import ByRow, Prediction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class PointwiseForest(FittedForest):
-    """The base of regression, causal and instrumental forests."""
+class PointwiseForest(FittedForest, Generic[ByRow]):
+    """The base of all forests but those for quantiles.
 
-    _estimand = "mean"
+    Where a family has several outputs, such as contrasts or classes, row-wise results are frames
+    with a column for each, and tables of estimates have them as their first level.
+    """
 
-    def predict(self, newdata: Any = None, **correction: Any) -> pd.Series:
-        """Return the conditional mean, or the conditional average treatment effect.
+    def predict(self, newdata: Any = None, **correction: Unpack[CorrectionKeywords]) -> ByRow:
+        """Return the conditional means, probabilities or effects.
 
         Parameters
         ----------
@@ -43,17 +44,22 @@ class PointwiseForest(FittedForest):
 
         Returns
         -------
-        pandas.Series
+        pandas.Series or pandas.DataFrame
         """
         model = self._model_for(correction, "predict")
         rows, points = self._queries(newdata)
         estimates = model.out_of_bag if newdata is None else model.estimate(points, self._runner)
-        values = self._finish(estimates / self._problem.unit, rows)
-        return pd.Series(values, index=rows.index, name=self._estimand)
+        values = gaps.explained(self._state, estimates / self._problem.unit, rows)
+        outputs = self._problem.outputs
+        return outputs.by_row(values, rows.index, outputs.labels[0])
 
     def get_prediction(
-        self, newdata: Any = None, *, variance: str = "bias_aware", **correction: Any
-    ) -> Prediction:
+        self,
+        newdata: Any = None,
+        *,
+        variance: str = "bias_aware",
+        **correction: Unpack[CorrectionKeywords],
+    ) -> Prediction[ByRow]:
         """Return predictions with standard errors and intervals.
 
         Parameters
@@ -72,37 +78,23 @@ class PointwiseForest(FittedForest):
         """
         variance = one_of("bias_aware", "delta")("variance", variance)
         model = self._model_for(correction, "get_prediction")
-        if model.forest.group_size < 2:
-            raise OptionError("Standard errors need little bags. Refit with ci_group_size=2.")
         rows, points = self._queries(newdata)
-        if newdata is None and model is self._model:
-            parts = self._out_of_bag_variances
-        else:
-            parts = model.variances(points, self._runner)
-        unit = self._problem.unit
-        mean = self._finish((model.out_of_bag if newdata is None else parts[:, 0]) / unit, rows)
-        spread = parts[:, 1] if variance == "delta" else bias_aware(parts[:, 1], parts[:, 2])
-        lacking = np.isnan(spread) & ~np.isnan(mean)
-        if lacking.any():
-            warn(
-                f"{lacking.sum()} rows get a NaN standard error because fewer than two little "
-                "bags of trees could predict them. Raise num_trees.",
-                NoEstimateWarning,
-            )
-        spread = np.where(np.isnan(mean), np.nan, spread / unit**2)
+        estimates = pointwise.with_variances(self._state, model, rows, points, variance)
         noise = self._noise_offsets(model, None if newdata is None else points)
-        return Prediction(mean, spread, rows.index, model.sample.bounds, self._pointwise_df, noise)
+        return self._prediction(estimates, rows.index, noise)
+
+    def _prediction(
+        self,
+        estimates: pointwise.PointEstimates,
+        index: pd.Index,
+        noise: Callable[[float], Floats] | None = None,
+    ) -> Prediction[ByRow]:
+        outputs, bounds = self._problem.outputs, self._model.sample.bounds
+        return Prediction(estimates, index, outputs, bounds, self._pointwise_df, noise)
 
     @cached_property
     def _pointwise_df(self) -> float:
-        return pointwise_df(self._problem.units)
-
-    @cached_property
-    def _out_of_bag_variances(self) -> Floats:
-        model = self._model
-        if model.spread is not None:
-            return np.column_stack([model.out_of_bag, model.spread])
-        return model.variances(model.training_points, self._runner)
+        return pointwise.pointwise_df(self._problem.units)
 
     def _noise_offsets(
         self, model: Model, points: Points | None
@@ -110,19 +102,22 @@ class PointwiseForest(FittedForest):
         return None
 
     @property
-    def fittedvalues(self) -> pd.Series:
+    def fittedvalues(self) -> ByRow:
         """The out-of-bag predictions."""
         return self.predict()
 
     @property
-    def resid(self) -> pd.Series:
-        """Out-of-bag residuals; for effects, ``y - y_hat - effect * (w - w_hat)``."""
-        unknown = self.predict().isna().to_numpy()
-        return pd.Series(np.where(unknown, np.nan, self._model.residuals()), self._data.index)
+    def resid(self) -> pd.Series | pd.DataFrame:
+        """Out-of-bag residuals; for effects, ``y - y_hat - effect * (w - w_hat)``.
 
-    def _score_residuals(self) -> Floats:
-        """Return what each row adds to its own estimate to make it unbiased."""
-        return self._model.residuals()
+        They are a frame only if there are several outcomes, as there are for classes.
+        """
+        known = gaps.explained(self._state, self._model.out_of_bag, self._queries(None)[0])
+        unknown = np.isnan(known).any(axis=1, keepdims=True)
+        values, index = np.where(unknown, np.nan, self._model.residuals()), self._data.index
+        if values.shape[1] == 1:
+            return pd.Series(values[:, 0], index)
+        return self._problem.outputs.by_row(values, index, None)
 
     def test_calibration(self) -> Estimates:
         """Regress the outcome on the out-of-bag predictions, split into two parts.
@@ -136,27 +131,7 @@ class PointwiseForest(FittedForest):
         Estimates
             With one-sided p-values.
         """
-        objective, rows = self._problem.objective, self._usable_rows()
-        units, predictions = self._problem.units.take(rows), self._model.out_of_bag[rows]
-        parts = calibration(objective.target[rows], objective.multiplier[rows], predictions, units)
-        estimate = combine(parts, units)
-        names = ["mean_forest_prediction", "differential_forest_prediction"]
-        note = "Both are 1 for a well calibrated forest. P-values are one-sided, against zero."
-        return self._estimates(estimate, names, "Calibration test", notes=[note], one_sided=True)
-
-    def _usable_rows(self) -> Any:
-        self._finish(self._model.out_of_bag, self._queries(None)[0], "left out")
-        rows = np.flatnonzero(self._state.usable)
-        if len(rows) < 2:
-            raise DataError(f"Too few rows have an out-of-bag estimate. {self._out_of_bag_remedy}")
-        return rows
-
-    def _estimates(self, estimate: Any, names: Any, title: str, **extras: Any) -> Estimates:
-        notes = [*filter(None, [self._problem.outcome_note]), *extras.pop("notes", ())]
-        if "clusters" in self._data.roles:
-            notes.append(f"Standard errors are clustered by {self._data.roles['clusters'].name}.")
-        notes += filter(None, [self._problem.nesting])
-        return Estimates(estimate, names, title, self._problem.outcome_name, notes=notes, **extras)
+        return Estimates(pointwise.calibration_test(self._state))
 
     def get_slopes(self, newdata: Any = None) -> pd.DataFrame:
         """Return the local slope in each variable, in the variable's own units.
@@ -173,20 +148,18 @@ class PointwiseForest(FittedForest):
         Returns
         -------
         pandas.DataFrame
-            NaN where the variable, or one that it interacts with, is missing.
+            NaN where the variable, or one that it interacts with, is missing. With several
+            outputs, each variable has a column for each.
         """
         rows, points = self._queries(newdata)
         slopes.report_fixed_variables(self._data.design)
-        terms, coefficients = slopes.local_coefficients(self._state, points)
-        frame = slopes.in_user_units(self._state, rows, points, terms, coefficients)
-        frame.loc[np.isnan(self._finish(coefficients, rows)).any(axis=1)] = np.nan
-        return frame
+        return slopes.local_slopes(self._state, rows, points)
 
     def get_margeff(self) -> Estimates:
         """Return average marginal effects, and average contrasts for factors.
 
-        An orthogonal score removes the forest's shrinkage. For causal and instrumental forests,
-        these are the average slopes of the treatment effect.
+        An orthogonal score removes the forest's shrinkage. In forests for effects, these
+        are the average slopes of the treatment effect.
 
         Returns
         -------
@@ -197,11 +170,7 @@ class PointwiseForest(FittedForest):
 
     @cached_property
     def _margeff(self) -> Estimates:
-        estimate, names, bounds = slopes.average_changes(
-            self._state, self._usable_rows(), self._score_residuals(), self.variable_importance()
-        )
-        title = "Average marginal effects" + ("" if self._estimand == "mean" else " on the CATE")
-        return self._estimates(estimate, names, title, bounds=bounds)
+        return Estimates(slopes.average_changes(self._state, self.variable_importance()))
 
     def partial_dependence(
         self, variable: str, *, grid: Any = None, alpha: float = 0.05
@@ -222,29 +191,25 @@ class PointwiseForest(FittedForest):
         pandas.DataFrame
             ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``, by value.
         """
-        curve = dependence.partial_dependence(self._state, self._usable_rows(), variable, grid)
-        return curve.summary_frame(alpha)
+        curve, values = dependence.partial_dependence(self._state, variable, grid)
+        return self._prediction(curve, values).summary_frame(alpha)
 
     def plot_partial_dependence(
         self, variable: str, *, grid: Any = None, alpha: float = 0.05, ax: Axes | None = None
     ) -> Axes:
         """Draw `partial_dependence`, the effect curve with its band, and return the axes."""
-        from llforest.results import plots
+        from llforest.reporting import plots
 
         curve = self.partial_dependence(variable, grid=grid, alpha=alpha)
-        return plots.curve(curve, self._axis_label, alpha, ax)
+        return plots.curves(curve, self._problem.outputs, self._axis_label, alpha, ax)
 
     def plot_calibration(self, *, groups: int = 10, ax: Axes | None = None) -> Axes:
         """Draw observed against predicted means in groups of predictions, and return the axes."""
-        from llforest.results import plots
+        from llforest.reporting import plots
 
-        rows = self._usable_rows()
-        predicted = self._state.out_of_bag[rows]
-        observed = predicted + self._score_residuals()[rows]
-        units = self._problem.units.take(rows)
-        return plots.calibration(predicted, observed, units, groups, self._axis_label, ax)
+        means = pointwise.calibration_groups(self._state, whole(2, 1000)("groups", groups))
+        return plots.calibration(means, self._problem.outputs, self._axis_label, ax)
 
     @property
     def _axis_label(self) -> str:
-        outcome = self._problem.outcome_name
-        return outcome if self._estimand == "mean" else f"effect on {outcome}"
+        return self._problem.family.axis_label(self._data)

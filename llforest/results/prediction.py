@@ -1,60 +1,66 @@
 """Predictions with their uncertainty."""
 
 from collections.abc import Callable
+from typing import Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from llforest._typing import Floats
+from llforest.analysis.pointwise import PointEstimates
 from llforest.engine.bounds import Bounds
 from llforest.errors import OptionError
-from llforest.inference.uncertainty import Units, critical_value
+from llforest.families.outputs import Outputs
+from llforest.inference.uncertainty import critical_value
 from llforest.options import proportion
-from llforest.results.frozen import Frozen
+from llforest.results.read_only import ReadOnly
 
-# With fewer clusters than this, pointwise intervals use Student's t.
-_FEW_CLUSTERS = 30
-
-
-def pointwise_df(units: Units) -> float:
-    """Return the degrees of freedom of a pointwise variance, which the clusters limit."""
-    weighted = units.take(units.weight > 0)
-    return weighted.max_df if weighted.count < _FEW_CLUSTERS else np.inf
+# What holds one value for each row and output: a Series, or a frame with a column for each output.
+ByRow = TypeVar("ByRow", pd.Series, pd.DataFrame)
 
 
-def bias_aware(variance: Floats, bias: Floats) -> Floats:
-    """Return the squared standard error that allows for smoothing bias.
+class Prediction(ReadOnly, Generic[ByRow]):
+    """Estimates with pointwise intervals, as ``get_prediction`` returns them.
 
-    The bias is estimated by smoothing the residuals. That estimate is about as noisy as the
-    prediction, which adds the variance again, and is itself smoothed, so its square counts twice.
+    With several outputs, such as contrasts or classes, each column that is named below is a frame
+    with a column for each: ``summary_frame()["mean_se"]`` is `se_mean`.
     """
-    return 2 * (variance + bias**2)
-
-
-class Prediction(Frozen):
-    """Conditional means or effects with pointwise intervals, as ``get_prediction`` returns them."""
 
     def __init__(
         self,
-        mean: Floats,
-        variance: Floats,
+        estimates: PointEstimates,
         index: pd.Index,
+        outputs: Outputs,
         bounds: Bounds,
         df: float,
         noise: Callable[[float], Floats] | None = None,
     ) -> None:
-        self._mean, self._variance, self._index, self._noise = mean, variance, index, noise
-        self._bounds, self._df = bounds, df
+        self._mean, self._se = estimates.mean, np.sqrt(estimates.variance)
+        self._index, self._outputs = index, outputs
+        self._bounds, self._df, self._noise = bounds, df, noise
 
     @property
-    def predicted_mean(self) -> pd.Series:
+    def predicted_mean(self) -> ByRow:
         """The estimates."""
-        return pd.Series(self._mean.copy(), index=self._index, name="mean")
+        return self._outputs.by_row(self._mean, self._index, "mean")
 
     @property
-    def se_mean(self) -> pd.Series:
+    def se_mean(self) -> ByRow:
         """Their standard errors."""
-        return pd.Series(np.sqrt(self._variance), index=self._index, name="mean_se")
+        return self._outputs.by_row(self._se, self._index, "mean_se")
+
+    def _ends(self, alpha: float, obs: bool) -> Floats:
+        """Return the lower ends, and the upper."""
+        alpha = proportion("alpha", alpha)
+        if not obs:
+            offsets = np.multiply.outer(critical_value(alpha, self._df) * [-1, 1], self._se)
+        elif self._noise is None:
+            raise OptionError(
+                "obs=True is for regression forests: effects and probabilities are never observed."
+            )
+        else:
+            offsets = self._noise(alpha).T[:, :, None]
+        return np.asarray(np.clip(self._mean + offsets, *self._bounds))
 
     def conf_int(self, alpha: float = 0.05, *, obs: bool = False) -> pd.DataFrame:
         """Return pointwise intervals, within the range that the outcome allows.
@@ -71,15 +77,8 @@ class Prediction(Frozen):
         pandas.DataFrame
             Columns ``lower`` and ``upper``.
         """
-        alpha = proportion("alpha", alpha)
-        if not obs:
-            offsets = np.outer(np.sqrt(self._variance), critical_value(alpha, self._df) * [-1, 1])
-        elif self._noise is None:
-            raise OptionError("obs=True is for regression forests: effects are never observed.")
-        else:
-            offsets = self._noise(alpha)
-        ends = np.clip(self._mean[:, None] + offsets, *self._bounds)
-        return pd.DataFrame(ends, self._index, ["lower", "upper"])
+        lower, upper = self._ends(alpha, obs)
+        return self._outputs.side_by_side({"lower": lower, "upper": upper}, self._index)
 
     def summary_frame(self, alpha: float = 0.05, *, obs: bool = False) -> pd.DataFrame:
         """Return the estimates, standard errors and intervals.
@@ -96,11 +95,11 @@ class Prediction(Frozen):
         pandas.DataFrame
             Columns ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
         """
-        columns = {"mean": self._mean, "mean_se": np.sqrt(self._variance)}
+        columns = {"mean": self._mean, "mean_se": self._se}
         for kind in ("mean", "obs") if obs else ("mean",):
-            ends = self.conf_int(alpha, obs=kind == "obs").to_numpy()
-            columns[f"{kind}_ci_lower"], columns[f"{kind}_ci_upper"] = ends.T
-        return pd.DataFrame(columns, index=self._index, copy=True)
+            ends = self._ends(alpha, kind == "obs")
+            columns[f"{kind}_ci_lower"], columns[f"{kind}_ci_upper"] = ends
+        return self._outputs.side_by_side(columns, self._index)
 
     def __repr__(self) -> str:
         return repr(self.summary_frame())

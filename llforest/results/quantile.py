@@ -1,19 +1,27 @@
 """Fitted quantile forests."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from typing_extensions import Unpack
 
+from llforest.analysis.gaps import explained
+from llforest.families.quantile import Quantile, quantile_kernel
+from llforest.keywords import CorrectionKeywords, Levels
 from llforest.options import quantile_levels
 from llforest.results.forest import FittedForest
 
 
-class QuantileForest(FittedForest):
+class QuantileForest(FittedForest, family=Quantile):
     """A fitted forest for conditional quantiles."""
 
     def predict(
-        self, newdata: Any = None, *, quantiles: Any = None, **correction: Any
+        self,
+        newdata: Any = None,
+        *,
+        quantiles: Levels | None = None,
+        **correction: Unpack[CorrectionKeywords],
     ) -> pd.DataFrame:
         """Return conditional quantiles, which never cross.
 
@@ -33,14 +41,15 @@ class QuantileForest(FittedForest):
             One column for each level.
         """
         model = self._model_for(correction, "predict")
-        levels = quantile_levels(self._problem.quantiles if quantiles is None else quantiles)
+        fitted = cast(Quantile, self._problem.family).quantiles
+        levels = quantile_levels(fitted if quantiles is None else quantiles)
         ascending = np.sort(levels)
         rows, points = self._queries(newdata)
-        if newdata is None and sorted(levels) == sorted(self._problem.quantiles or ()):
+        if newdata is None and sorted(levels) == sorted(fitted):
             values = model.out_of_bag
         else:
-            values = model.estimate(points, self._runner, ascending)
-        values = self._finish(values, rows)[:, np.searchsorted(ascending, levels)]
+            values = model.estimate(points, self._runner, quantile_kernel(ascending))
+        values = explained(self._state, values, rows)[:, np.searchsorted(ascending, levels)]
         return pd.DataFrame(values, rows.index, pd.Index(levels, name="quantile"))
 
     @property

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from llforest._typing import Array
-from llforest.results.frozen import Frozen
-from llforest.results.state import State
+from llforest.families.problem import State
+from llforest.results.read_only import ReadOnly
 
 
-class Tree(Frozen):
+class Tree(ReadOnly):
     """A tree's splits and leaves. Rows are given as positions among the training rows."""
 
     def __init__(self, state: State, index: int) -> None:

@@ -10,23 +10,29 @@ from llforest.storage.checks import expect
 # A column gives at most a linear term, a square and an indicator of missing values.
 _TERMS_PER_COLUMN = 3
 _MAX_INDEX_LEVELS = 1000
+# These have a column for each output, or for each arm, of which there is one more.
+_BY_OUTPUT = ("out_of_bag", "carried", "delta_variance", "bias", "nuisances", "unclipped")
 
 
 def check_sizes(outline: dict[str, Any]) -> None:
     """Compare the shapes in a document whose arrays are placeholders."""
     training, forest = outline["training"], outline["forest"]
     n_given, (n_rows, n_columns) = len(training["kept"]), outline["x"].shape
-    n_trees, n_levels = len(forest["drawn"]), len(outline["quantiles"] or ())
+    n_trees, n_outputs = len(forest["drawn"]), outline["out_of_bag"].shape[1]
+    # Each output is one of the family's arguments, a role, or a level of one.
+    named = sum(1 + len(role["levels"]) for role in training["roles"])
+    named += sum(len(value) for value in outline["arguments"].values() if isinstance(value, list))
+    expect(n_outputs <= named, "its estimates are too large")
     expect(n_rows == len(outline["out_of_bag"]) <= n_given, "its parts differ in their rows")
-    settings = outline["settings"]
+    settings = outline["chosen"]
     expect(n_trees < settings["num_trees"] + settings["ci_group_size"], "it has too many trees")
     most = {
         "x": n_rows * n_columns,
         "forest": (n_trees + 1) * 2 * n_rows,
-        "out_of_bag": n_rows * max(1, n_levels),
+        **dict.fromkeys(_BY_OUTPUT, n_rows * (1 + n_outputs)),
         "terms": _TERMS_PER_COLUMN * n_columns,
-        "detrending": _TERMS_PER_COLUMN * n_columns,
-        "penalty": 2 * _TERMS_PER_COLUMN * n_columns,
+        "split_terms": _TERMS_PER_COLUMN * n_columns,
+        "penalty": (1 + n_outputs) * _TERMS_PER_COLUMN * n_columns,
     }
     # A formula's constants and an index's unused categories need not go with the rows.
     otherwise = max(2 * n_given, 1_000_000)

@@ -40,14 +40,21 @@ def _describe(value: Any) -> dict[str, Any]:
 
 
 def _pack_columns(table: Table) -> list[dict[str, Any]]:
-    return [{"key": key, **vars(column)} for key, column in table.items()]
+    return [
+        {"key": key, "name": c.name, "kind": c.kind, "values": c.values, "levels": c.levels}
+        for key, c in table.items()
+    ]
+
+
+def _pack_factor(factor: Expression) -> dict[str, Any]:
+    return {"label": factor.label, "code": factor.code, "columns": factor.columns}
 
 
 def pack_training(data: TrainingData) -> dict[str, Any]:
     """Describe the training data and its formula."""
     formula = data.design.formula
     return {
-        "terms": [[vars(factor) for factor in term] for term in formula.terms],
+        "terms": [[_pack_factor(factor) for factor in term] for term in formula.terms],
         "names": {name: _describe(value) for name, value in formula.scope.items()},
         "columns": _pack_columns(data.table),
         "roles": _pack_columns(data.roles),

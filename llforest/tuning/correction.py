@@ -13,75 +13,63 @@ from llforest.engine.forest import Forest
 from llforest.engine.queries import Points
 from llforest.engine.runner import Runner
 from llforest.engine.smoother import build_smoother
-from llforest.engine.terms import Terms
-from llforest.tuning.loss import BEYOND_NOISE, Objective
+from llforest.options import Lambda, Options
+from llforest.tuning.loss import BEYOND_NOISE, COARSE_LAMBDAS
+from llforest.tuning.screening import Screen
 
-LAMBDAS = (10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0)
-COARSE_LAMBDAS = (1.0, 0.3, 0.03, 0.001)
 # The residualised outcome should have no trend left, so its penalty needs few values.
 LEVEL_LAMBDAS = (inf, 0.1)
 # Screened terms look better out of bag than they are, because both steps saw the same noise. So
 # for them, a lambda below this must gain beyond noise.
 LIGHT_LAMBDA = 0.3
 
-Lambda = float | tuple[float, float]
-
 
 @dataclass(frozen=True)
 class Candidate:
     """A degree and its lambda; for effects, (lambda_tau, lambda_a). Degree 0 is no correction."""
 
-    degree: int
-    lam: Lambda
+    ll_degree: int
+    ll_lambda: Lambda
 
     def describe(self) -> dict[str, Any]:
         """Return the columns of a row of trials."""
-        if isinstance(self.lam, tuple):
-            return {"ll_degree": self.degree, "ll_lambda": self.lam[0], "lambda_a": self.lam[1]}
-        return {"ll_degree": self.degree, "ll_lambda": self.lam}
+        lambdas = np.ravel(self.ll_lambda).tolist()
+        named = zip(("ll_lambda", "lambda_a"), lambdas, strict=False)
+        return {"ll_degree": self.ll_degree, **dict(named)}
 
 
-def penalty_rows(lam: Lambda, included: Mask) -> Floats:
+def penalty_rows(ll_lambda: Lambda, included: Mask, n_blocks: int) -> Floats:
     """Return blocks x terms, with the level's block first."""
-    return np.where(included, np.atleast_1d(lam)[::-1, None], inf)
+    effects, level = np.broadcast_to(ll_lambda, 2)
+    return np.where(included, np.array([level, *[effects] * (n_blocks - 1)])[:, None], inf)
 
 
 class Path:
     """Candidate corrections. The first is none at all, which is eligible unless lambda is given."""
 
-    def __init__(
-        self,
-        objective: Objective,
-        candidates: Terms,
-        term_sets: dict[int, Mask],
-        lam: Lambda | None,
-        by_term: bool,
-        is_screened: bool,
-        coarse: bool,
-    ) -> None:
-        self.objective, self.term_sets, self.by_term = objective, term_sets, by_term
-        self.is_fixed, self.is_screened = lam is not None, is_screened
-        sample = objective.sample
-        grid: list[Any] = list(
-            COARSE_LAMBDAS if coarse or sample.quantiles is not None else LAMBDAS
-        )
+    def __init__(self, screen: Screen, options: Options, coarse: bool = False) -> None:
+        variables, given = options.linear_correction_variables, options.ll_lambda
+        self.objective, self.ll_weight_penalty = screen.objective, options.ll_weight_penalty
+        self.term_sets = screen.term_sets(variables, options.ll_degree)
+        self.is_fixed, self.is_screened = given is not None, variables == "lasso"
+        grid: list[Any] = list(COARSE_LAMBDAS if coarse else self.objective.lambdas)
         none: Lambda = inf
-        if sample.n_blocks == 2:
+        if self.objective.sample.n_blocks > 1:
             none = (inf, inf)
             levels = LEVEL_LAMBDAS[:1] if coarse else LEVEL_LAMBDAS
             grid = [(tau, a) for a in levels for tau in (inf, *grid) if (tau, a) != none]
-            lam = (lam, lam) if isinstance(lam, float) else lam
+            given = (given, given) if isinstance(given, float) else given
         self.candidates = [Candidate(0, none)] + [
             Candidate(degree, each)
-            for degree, mask in term_sets.items()
-            for each in ([lam] if lam is not None else grid if mask.any() else [])
+            for degree, mask in self.term_sets.items()
+            for each in ([given] if given is not None else grid if mask.any() else [])
         ]
-        self.used = np.any(list(term_sets.values()), axis=0)
-        self.terms = candidates.take(self.used)
+        self.used = np.any(list(self.term_sets.values()), axis=0)
+        self.terms = screen.candidates.take(self.used)
 
     def mask(self, candidate: Candidate) -> Mask:
         """Return a candidate's terms, as a mask over all that the screen could offer."""
-        return self.term_sets.get(candidate.degree, np.zeros_like(self.used))
+        return self.term_sets.get(candidate.ll_degree, np.zeros_like(self.used))
 
     def estimates(
         self, forest: Forest, rows: Ints, runner: Runner, which: list[int] | None = None
@@ -89,13 +77,15 @@ class Path:
         """Return out-of-bag estimates for some rows, under all or some of the candidates."""
         sample = self.objective.sample
         chosen = self.candidates if which is None else [self.candidates[i] for i in which]
-        penalties = np.array([penalty_rows(c.lam, self.mask(c)[self.used]) for c in chosen])
+        penalties = np.array(
+            [penalty_rows(c.ll_lambda, self.mask(c)[self.used], sample.n_blocks) for c in chosen]
+        )
         points = Points(sample.x, sample.clusters)
         estimates = build_smoother(forest, sample, self.terms, runner).estimates(
             points if len(rows) == len(sample.x) else points.take(rows),
-            Penalties(penalties, self.by_term),
+            Penalties(penalties, self.ll_weight_penalty),
             runner,
-            sample.quantiles,
+            sample.path_kernel,
         )
         return sample.confine(estimates)
 
@@ -114,10 +104,12 @@ class Path:
         tie, winners = 1e-10 * abs(errors.min()), []
         for degree in self.term_sets:
             eligible = (degree,) if self.is_fixed else (0, degree)
-            members = [i for i, c in enumerate(self.candidates) if c.degree in eligible]
+            members = [i for i, c in enumerate(self.candidates) if c.ll_degree in eligible]
             winner = best(members)
             if self.is_screened and not self.is_fixed:
-                heavy = [i for i in members if np.ravel(self.candidates[i].lam)[0] >= LIGHT_LAMBDA]
+                heavy = [
+                    i for i in members if np.ravel(self.candidates[i].ll_lambda)[0] >= LIGHT_LAMBDA
+                ]
                 winner = prefer(best(heavy), winner)
             winners.append(winner)
         return reduce(prefer, winners)

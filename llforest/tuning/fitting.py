@@ -1,4 +1,4 @@
-"""From arrays and a request to a fitted model, with a record of all that was tried."""
+"""From an objective and options to a fitted model, with a record of all that was tried."""
 
 from dataclasses import dataclass, replace
 from math import isqrt
@@ -10,25 +10,20 @@ from llforest._typing import Floats, Ints
 from llforest.engine.columns import SortedColumns
 from llforest.engine.equation import Penalties
 from llforest.engine.forest import Forest
-from llforest.engine.growing import Detrending, grow_forest
+from llforest.engine.growing import grow_forest
 from llforest.engine.model import Model
 from llforest.engine.queries import Points
 from llforest.engine.runner import Runner
-from llforest.engine.sampling import derive_seed, some_rows
-from llforest.engine.settings import ForestSettings
+from llforest.engine.sampling import some_rows
 from llforest.engine.smoother import build_smoother
 from llforest.engine.terms import Terms
-from llforest.options import SPLIT_LAMBDA
-from llforest.tuning.correction import Lambda, Path, penalty_rows
+from llforest.options import NO_CORRECTION, ListedColumns, Options
+from llforest.tuning.correction import Path, penalty_rows
 from llforest.tuning.halving import search_parameters
 from llforest.tuning.loss import Objective
-from llforest.tuning.pilots import Pilots, choose_structure, pilot_trees
-from llforest.tuning.screening import Listed, Screen, Variables
+from llforest.tuning.screening import Screen
+from llforest.tuning.trials import TrialForests, choose_structure, trial_trees
 
-# Beyond these many rows, a random subset is precise enough to compare candidates.
-MAX_TUNING_ROWS = 20_000
-_MAX_QUANTILE_TUNING_ROWS = 4000
-_PILOT_ROWS = 5000
 # A large job takes lambda and the residuals from some of its trees, and so reads the whole forest
 # only once, for the estimates and their variances together.
 _LARGE_ROWS, _LARGE_TREES, _FIRST_TREES = 5000, 1000, 300
@@ -36,43 +31,13 @@ _LARGE_ROWS, _LARGE_TREES, _FIRST_TREES = 5000, 1000, 300
 _CUTOFF_SHARE = 1 / 16
 
 
-@dataclass(frozen=True)
-class CorrectionRequest:
-    """The correction's options, with names resolved. By default, there is no correction."""
-
-    variables: Variables = Listed(())
-    degree: int | str = 1
-    lam: Lambda | None = None
-    by_term: bool = False
-
-
-@dataclass(frozen=True)
-class Request:
-    """What to fit, and what is left to the data."""
-
-    settings: ForestSettings
-    seed: int
-    correction: CorrectionRequest = CorrectionRequest()
-    residual_splits: bool | str = False
-    split_variables: Variables | None = None
-    split_lambda: float = SPLIT_LAMBDA
-    split_cutoff: int | None = None
-    split_by_term: bool = False
-    free_leaf_size: bool = False
-    tuned: tuple[str, ...] = ()
-    tune_num_trees: int = 0
-    tune_num_reps: int = 0
-
-
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """A model and how it was chosen. `uncorrected_error` is from the same trees."""
+    """A model, and the options as they were chosen. `uncorrected_error` is from the same trees."""
 
     model: Model
-    settings: ForestSettings
-    detrending: Detrending
-    degree: int
-    lam: Lambda
+    options: Options
+    split_terms: Terms
     uncorrected_error: float
     trials: list[dict[str, Any]]
 
@@ -81,43 +46,35 @@ def fit_model(
     objective: Objective,
     columns: SortedColumns,
     candidates: Terms,
-    request: Request,
+    options: Options,
     runner: Runner,
 ) -> Fitted:
-    """Choose what the request leaves open, grow the forest, and tune its correction."""
-    screen = Screen(objective, candidates, request.seed)
-    settings, detrending = request.settings, _detrending(screen, request)
-    pilots = _pilots(screen, request.correction, columns, runner)
-    if request.residual_splits == "auto":
-        settings, detrending = choose_structure(
-            pilots, settings, detrending, request.free_leaf_size
-        )
-    if request.tuned:
-        settings = search_parameters(
-            pilots, settings, detrending, request.tuned, request.tune_num_trees,
-            request.tune_num_reps,
-        )  # fmt: skip
-    forest = grow_forest(objective.sample, columns, settings, detrending, request.seed, runner)
-    fitted = tune_correction(forest, settings, detrending, screen, request.correction, runner)
-    return replace(fitted, trials=pilots.records + fitted.trials)
+    """Choose what the resolved options leave open, grow the forest, and tune its correction."""
+    screen, n_rows = Screen(objective, candidates, options.seed), len(columns.x)
+    if options.ll_split_cutoff is None:
+        options = replace(options, ll_split_cutoff=max(isqrt(n_rows), int(_CUTOFF_SHARE * n_rows)))
+    split_terms = _split_terms(screen, options)
+    trials = TrialForests(screen, options, columns, runner)
+    if options.enable_ll_split == "auto":
+        options, split_terms = choose_structure(trials, options, split_terms)
+    if options.tuned:
+        options = search_parameters(trials, options, split_terms)
+    forest = grow_forest(objective.sample, columns, options, split_terms, runner)
+    fitted = tune_correction(forest, options, split_terms, screen, runner)
+    return replace(fitted, trials=trials.records + fitted.trials)
 
 
 def tune_correction(
-    forest: Forest,
-    settings: ForestSettings,
-    detrending: Detrending,
-    screen: Screen,
-    request: CorrectionRequest,
-    runner: Runner,
+    forest: Forest, options: Options, split_terms: Terms, screen: Screen, runner: Runner
 ) -> Fitted:
     """Choose the correction for a grown forest, and keep its out-of-bag estimates."""
-    objective, sample = screen.objective, screen.objective.sample
-    path = _path(screen, request)
-    everyone: Ints = np.arange(len(sample.outcome))
-    most = MAX_TUNING_ROWS if sample.quantiles is None else _MAX_QUANTILE_TUNING_ROWS
-    rows = some_rows(len(everyone), most, screen.seed) if len(path.candidates) > 2 else everyone
+    objective, sample, path = screen.objective, screen.objective.sample, Path(screen, options)
+    everyone: Ints = np.arange(len(sample.x))
+    rows = everyone
+    if len(path.candidates) > 2:
+        rows = some_rows(len(everyone), objective.max_tuning_rows, screen.seed)
     is_large = len(everyone) > _LARGE_ROWS and forest.n_trees >= _LARGE_TREES
-    in_one_pass = is_large and forest.group_size > 1 and sample.quantiles is None
+    in_one_pass = is_large and forest.group_size > 1 and sample.is_linear
     first = forest.trees(0, _FIRST_TREES) if in_one_pass else forest
     estimates = path.estimates(first, rows, runner)
     losses = objective.losses(estimates, rows)
@@ -126,8 +83,8 @@ def tune_correction(
         {
             "stage": "correction",
             "num_trees": first.n_trees,
-            "enable_ll_split": len(detrending.terms) > 0,
-            "min_node_size": settings.min_node_size,
+            "enable_ll_split": len(split_terms) > 0,
+            "min_node_size": options.min_node_size,
             **candidate.describe(),
             "error": float(errors[index]),
             "chosen": index == best,
@@ -135,78 +92,54 @@ def tune_correction(
         for index, candidate in enumerate(path.candidates)
     ]
     if len(rows) == len(everyone):
-        kept: Floats = estimates[:, [0, best]]
+        both: Floats = estimates[:, [best, 0]]
     else:
-        kept = path.estimates(first, everyone, runner, [0, best])
+        both = path.estimates(first, everyone, runner, [best, 0])
     chosen = path.candidates[best]
     terms = screen.candidates.take(path.mask(chosen))
-    penalty = penalty_rows(chosen.lam, np.ones(len(terms), bool))
-    carried = sample.residuals(kept[:, 1]) if sample.quantiles is None else None
-    spread = None
+    lambdas = penalty_rows(chosen.ll_lambda, np.ones(len(terms), bool), sample.n_blocks)[None]
+    penalties = Penalties(lambdas, options.ll_weight_penalty)
+    carried = sample.residuals(both[:, 0]) if sample.is_linear else None
+    variance_parts = None
     if in_one_pass:
-        both = Penalties(np.array([penalty, np.full_like(penalty, np.inf)]), request.by_term)
+        with_none = replace(penalties, ll_lambda=np.vstack([lambdas, lambdas + np.inf]))
         smoother = build_smoother(forest, sample, terms, runner, carried)
-        parts = smoother.variances(Points(sample.x, sample.clusters), both, runner)
-        kept, spread = sample.confine(parts[:, [3, 0]]), np.array(parts[:, 1:3])
-    out_of_bag = np.array(kept[:, 1])
-    model = Model(forest, sample, terms, penalty, request.by_term, out_of_bag, carried, spread)
-    if sample.instrument is not None:
-        # The uncorrected error must be that of estimates which are shrunk in the same way.
-        no_terms = terms.take(np.zeros(0, int))
-        plain = Model(forest, sample, no_terms, penalty[:, :0], request.by_term, kept[:, 0])
-        model = model.with_shrinkage(runner)
-        plain = plain.with_shrinkage(runner) if len(terms) else model
-        kept = np.column_stack([plain.out_of_bag, model.out_of_bag])
-    uncorrected = float(objective.mean(objective.losses(kept, everyone), everyone)[0])
-    degree = chosen.degree or min(path.term_sets)
-    return Fitted(model, settings, detrending, degree, chosen.lam, uncorrected, trials)
+        local, variance_parts = smoother.variances(
+            Points(sample.x, sample.clusters), with_none, runner
+        )
+        both = sample.confine(local)
+    model = Model(forest, sample, terms, penalties, np.array(both[:, 0]), carried, variance_parts)
+    plain = model = objective.steady(model, runner)
+    if len(terms):
+        # The uncorrected error must be that of estimates which are steadied in the same way.
+        no_penalties = replace(penalties, ll_lambda=lambdas[:, :, :0])
+        plain = Model(forest, sample, terms.none(), no_penalties, both[:, 1])
+        plain = objective.steady(plain, runner)
+    both = np.stack([plain.out_of_bag, model.out_of_bag], axis=1)
+    uncorrected = float(objective.mean(objective.losses(both, everyone), everyone)[0])
+    degree = chosen.ll_degree or min(path.term_sets)
+    options = replace(options, ll_degree=degree, ll_lambda=chosen.ll_lambda)
+    return Fitted(model, options, split_terms, uncorrected, trials)
 
 
 def plain_forest_error(
-    screen: Screen, columns: SortedColumns, settings: ForestSettings, runner: Runner
+    screen: Screen, columns: SortedColumns, options: Options, runner: Runner
 ) -> float:
     """Estimate the out-of-bag loss of a forest with CART splits and no correction."""
-    pilots = _pilots(screen, CorrectionRequest(), columns, runner)
-    pilots.rows = np.arange(len(columns.x))
-    cart = Detrending(screen.candidates.take(np.zeros(0, int)))
-    return float(pilots.run("", settings, cart, pilot_trees(settings.num_trees)).record["error"])
+    options = replace(options, **NO_CORRECTION, ll_lambda=None)
+    trials = TrialForests(screen, options, columns, runner)
+    trials.rows = np.arange(len(columns.x))
+    trial = trials.run("", options, screen.candidates.none(), trial_trees(options.num_trees))
+    return float(trial.record["error"])
 
 
-def _path(screen: Screen, request: CorrectionRequest, coarse: bool = False) -> Path:
-    term_sets = screen.term_sets(request.variables, request.degree)
-    is_screened = request.variables == "lasso"
-    return Path(
-        screen.objective,
-        screen.candidates,
-        term_sets,
-        request.lam,
-        request.by_term,
-        is_screened,
-        coarse,
-    )
-
-
-def _pilots(
-    screen: Screen, request: CorrectionRequest, columns: SortedColumns, runner: Runner
-) -> Pilots:
-    n_rows = len(columns.x)
-    rows = some_rows(n_rows, max(_PILOT_ROWS, min(MAX_TUNING_ROWS, n_rows // 10)), screen.seed)
-    seed = derive_seed(screen.seed, "pilots")
-    return Pilots(_path(screen, request, coarse=True), columns, rows, seed, runner)
-
-
-def _detrending(screen: Screen, request: Request) -> Detrending:
-    if not request.residual_splits:
-        return Detrending(screen.candidates.take(np.zeros(0, int)))
-    variables = request.split_variables
+def _split_terms(screen: Screen, options: Options) -> Terms:
+    if not options.enable_ll_split:
+        return screen.candidates.none()
+    variables = options.ll_split_variables
     if variables is None:
-        variables = request.correction.variables
-        if isinstance(variables, Listed):
-            variables = Listed(variables.columns)
+        variables = options.linear_correction_variables
+        if isinstance(variables, ListedColumns):
+            variables = ListedColumns(variables.columns)
     [mask] = screen.term_sets(variables, 1).values()
-    n_rows = len(screen.objective.target)
-    cutoff = request.split_cutoff
-    if cutoff is None:
-        cutoff = max(isqrt(n_rows), int(_CUTOFF_SHARE * n_rows))
-    terms = screen.candidates.take(mask)
-    return Detrending(terms, request.split_lambda, cutoff, request.split_by_term)
+    return screen.candidates.take(mask)

@@ -1,4 +1,4 @@
-"""The pilot lasso that screens terms for the correction.
+"""The lasso that screens terms for the correction.
 
 Its penalty is the plug-in choice of Belloni, Chernozhukov and Hansen: a term enters when its
 robust t statistic passes a threshold. Cross-validation lets in noise terms, and the out-of-bag
@@ -8,9 +8,12 @@ error, which sees the same noise, would then approve of them.
 import warnings
 
 import numpy as np
+from scipy.special import ndtri
 
 from llforest._typing import Floats, Ints
 
+# The Bonferroni level of the threshold, over all the coefficients that could admit a term.
+FALSE_ALARM_RATE = 0.01
 _ROUNDS = 3
 _STARTING_TERMS = 5
 # With fewer rows than this for each candidate term, the data is wide.
@@ -19,31 +22,49 @@ _ROWS_PER_TERM = 4
 _MIN_LOADING = 0.5
 
 
-class PilotLasso:
-    """Fits ``target = multiplier * (constant + terms @ beta)`` by weighted, penalised squares."""
+class ScreeningLasso:
+    """Fits ``target = sum of direction * (constant + terms @ beta)`` by penalised squares.
+
+    Each direction has its own constant and beta. `n_targets` such lassos share the false alarms.
+    """
 
     def __init__(
-        self, terms: Floats, target: Floats, multiplier: Floats, weight: Floats, clusters: Ints
+        self,
+        terms: Floats,
+        target: Floats,
+        directions: Floats,
+        weight: Floats,
+        clusters: Ints,
+        n_targets: int = 1,
     ) -> None:
         from scipy import sparse
 
+        self.n_terms, self.n_targets = terms.shape[1], n_targets
         root_weight = np.sqrt(weight)
-        base = root_weight * multiplier
-        stacked = np.column_stack([base[:, None] * terms, root_weight * target])
+        bases = root_weight[:, None] * directions
+        stacked = np.column_stack([*(b[:, None] * terms for b in bases.T), root_weight * target])
         size = np.linalg.norm(stacked, axis=0)
-        # The constant is not penalised, so it is projected out.
-        stacked -= np.outer(base, base @ stacked / (base @ base))
+        # The constants are not penalised, so they are projected out. Directions may be collinear.
+        vectors, lengths, _ = np.linalg.svd(bases, full_matrices=False)
+        for vector in vectors.T[lengths > 1e-8 * lengths[0]]:
+            stacked -= np.outer(vector, vector @ stacked)
         norms = np.linalg.norm(stacked, axis=0)
         stacked /= np.where(norms > 1e-12 * size, norms, np.inf)
         self.terms, self.target = stacked[:, :-1], stacked[:, -1]
         self.gram, self.cross = self.terms.T @ self.terms, self.target @ self.terms
         self.by_cluster = sparse.csr_matrix((np.ones(len(target)), (clusters, range(len(target)))))
 
-    def fit(self, among: Ints, threshold: float) -> Floats:
-        """Return standardised coefficients, using only the terms at the positions `among`."""
+    def strengths(self, among: Ints) -> Floats:
+        """Return each term's largest standardised coefficient, using only the terms `among`."""
+        firsts = np.arange(0, len(self.cross), self.n_terms)
+        coefficients = self._fit((firsts[:, None] + among).ravel())
+        return np.asarray(np.abs(coefficients).reshape(-1, self.n_terms).max(axis=0))
+
+    def _fit(self, among: Ints) -> Floats:
         coefficients = np.zeros(len(self.cross))
         if len(among) == 0 or not self.cross[among].any():
             return coefficients
+        threshold = float(-ndtri(FALSE_ALARM_RATE / 2 / (len(among) * self.n_targets)))
         # The best few of very many terms explain much of pure noise. Starting from them would
         # understate the noise, and then let them in.
         is_wide = len(self.target) < _ROWS_PER_TERM * len(among)
@@ -80,7 +101,7 @@ def _lasso(gram: Floats, cross: Floats, penalty: float) -> Floats:
     from sklearn.linear_model import lasso_path
 
     with warnings.catch_warnings():
-        # A pilot that is a little short of convergence still screens well.
+        # A fit that is a little short of convergence still screens well.
         warnings.simplefilter("ignore", ConvergenceWarning)
         # Given a Gram matrix, the solver reads only the shape of X and the norm of y.
         _, path, _ = lasso_path(

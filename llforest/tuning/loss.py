@@ -1,32 +1,75 @@
-"""Each family's out-of-bag loss, and the one rule by which candidates are compared."""
+"""The out-of-bag loss, and the one rule by which candidates are compared."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from llforest._typing import Floats, Ints
-from llforest.engine.sample import Sample
+from llforest.engine.model import Model
+from llforest.engine.runner import Runner
+from llforest.engine.sample import Sample, fitted_outcomes
+from llforest.options import Options
+from llforest.tuning.lasso import ScreeningLasso
 
 # A more complex model must gain this many standard errors of the paired difference.
 BEYOND_NOISE = 1.0
+# Beyond these many rows, a random subset is precise enough to compare candidates.
+MAX_TUNING_ROWS = 20_000
+LAMBDAS = (10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0)
+COARSE_LAMBDAS = (1.0, 0.3, 0.03, 0.001)
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """The loss is ``(target - multiplier * estimate) ** 2``, or pinball for quantiles."""
+    """A sample, with the squared error of `multipliers` times its estimates against `targets`.
+
+    The lasso screens each term times each of `directions`, which by default are the multipliers.
+    """
 
     sample: Sample
-    target: Floats
-    multiplier: Floats
+    targets: Floats
+    multipliers: Floats
     weight: Floats
+    directions: Floats | None = None
+
+    lambdas: ClassVar[tuple[float, ...]] = LAMBDAS
+    max_tuning_rows: ClassVar[int] = MAX_TUNING_ROWS
+
+    @classmethod
+    def of(cls, sample: Sample, options: Options, directions: Floats | None = None) -> "Objective":
+        """Return the loss in the sample's own outcomes."""
+        weight = sample.averaging_weights(options.equalize_cluster_weights)
+        return cls(sample, sample.outcomes, sample.multipliers, weight, directions)
 
     def losses(self, estimates: Floats, rows: Ints) -> Floats:
-        """Return rows x candidates."""
-        levels = self.sample.quantiles
-        if levels is None:
-            return (self.target[rows, None] - self.multiplier[rows, None] * estimates) ** 2
-        error = self.target[rows, None, None] - estimates
-        return np.asarray(np.maximum(levels * error, (levels - 1) * error).mean(axis=2))
+        """Return rows x candidates, from rows x candidates x outputs."""
+        errors = self.targets[rows, None] - fitted_outcomes(self.multipliers[rows], estimates)
+        return np.asarray((errors**2).sum(axis=2))
+
+    def steady(self, model: Model, runner: Runner) -> Model:
+        """Return a tuned model as it is to be used."""
+        return model
+
+    @property
+    def screened_directions(self) -> Floats:
+        """What the terms are multiplied by in the lasso."""
+        return self.multipliers if self.directions is None else self.directions
+
+    def lasso(self, terms: Floats, target: Floats, rows: Ints) -> ScreeningLasso:
+        """Return the lasso of one target on some rows' terms."""
+        return ScreeningLasso(
+            terms,
+            target,
+            self.screened_directions[rows],
+            self.weight[rows],
+            self.sample.clusters[rows],
+            n_targets=self.targets.shape[1],
+        )
+
+    def lassos(self, terms: Floats, rows: Ints) -> list[ScreeningLasso]:
+        """Return the lassos, any of which can admit a term."""
+        return [self.lasso(terms, target, rows) for target in self.targets[rows].T]
 
     def mean(self, losses: Floats, rows: Ints) -> Floats:
         """Average each candidate's loss over the rows that all of them could predict."""

@@ -10,9 +10,9 @@ from llforest.engine.model import Model
 from llforest.engine.queries import Points
 from llforest.engine.runner import Runner
 from llforest.engine.sampling import derive_seed
-from llforest.engine.settings import ForestSettings, default_mtry
-from llforest.tuning.fitting import Request, fit_model
-from llforest.tuning.residualise import mean_objective
+from llforest.options import NO_CORRECTION, Options, default_mtry
+from llforest.tuning.fitting import fit_model
+from llforest.tuning.loss import Objective
 
 _TREES = 300
 _LEAF_SIZE = 20
@@ -38,28 +38,28 @@ class NoiseModel:
         return np.outer(np.maximum(scale, self.floor), self.scores.take(ends, mode="clip"))
 
 
-def fit_noise(model: Model, equalize_clusters: bool, seed: int, runner: Runner) -> NoiseModel:
-    """Fit the scale of a regression's out-of-bag residuals."""
+def fit_noise(model: Model, options: Options, runner: Runner) -> NoiseModel:
+    """Fit the scale of the out-of-bag residuals of a regression with one outcome."""
     residual = model.residuals()
-    sample = replace(model.sample, outcome=np.abs(residual))
-    settings = ForestSettings(
+    sample = replace(model.sample, outcomes=np.abs(residual))
+    options = Options(
         mtry=default_mtry(sample.x.shape[1]),
         num_trees=_TREES,
         min_node_size=_LEAF_SIZE,
         ci_group_size=1,
-        equalize_cluster_weights=equalize_clusters,
+        equalize_cluster_weights=options.equalize_cluster_weights,
+        seed=derive_seed(options.seed, "noise"),
+        **NO_CORRECTION,
     )
-    objective = mean_objective(sample, settings)
+    objective = Objective.of(sample, options)
     if np.isnan(model.out_of_bag).any():
-        known = np.isfinite(model.out_of_bag)
+        known = np.isfinite(model.out_of_bag[:, 0])
         sample = replace(sample, weight=known * (1.0 if sample.weight is None else sample.weight))
         objective = replace(objective, sample=sample, weight=known * objective.weight)
-    request = Request(settings, derive_seed(seed, "noise"))
-    no_terms = model.terms.take(np.zeros(0, int))
-    scale = fit_model(objective, sort_columns(sample.x), no_terms, request, runner).model
-    floor = max(_MIN_SCALE * float(sample.outcome.mean()), float(np.finfo(float).tiny))
+    scale = fit_model(objective, sort_columns(sample.x), model.terms.none(), options, runner).model
+    floor = max(_MIN_SCALE * float(sample.outcomes.mean()), float(np.finfo(float).tiny))
     used = objective.weight > 0
-    scores = (residual / np.fmax(scale.out_of_bag, floor))[used]
+    scores = (residual / np.fmax(scale.out_of_bag, floor))[used, 0]
     order = np.argsort(scores)
     cumulative = np.cumsum(objective.weight[used][order])
     return NoiseModel(scale, floor, scores[order], cumulative / cumulative[-1])

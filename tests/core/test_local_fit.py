@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import twins
+from llforest.engine.settings import ForestSettings
 from scipy.integrate import quad
 
-from llforest.core.variance import positive_mean
+from llforest.core.predict.variance import positive_mean
 from llforest.engine.columns import sort_columns
 from llforest.engine.equation import Penalties
 from llforest.engine.growing import Detrending, grow_forest
 from llforest.engine.queries import Points
 from llforest.engine.runner import Runner
 from llforest.engine.sample import Sample
-from llforest.engine.settings import ForestSettings
 from llforest.engine.smoother import build_smoother
 from llforest.engine.terms import LINEAR, candidate_terms
 

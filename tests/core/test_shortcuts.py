@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 import twins
+from llforest.engine.settings import ForestSettings
 
 from llforest.core import simd
-from llforest.core.local_quantiles import LARGEST_WHOLE_LEAF
+from llforest.core.predict.local_quantiles import LARGEST_WHOLE_LEAF
 from llforest.core.routing import NODE
 from llforest.engine.columns import sort_columns
 from llforest.engine.equation import Penalties
@@ -14,7 +15,6 @@ from llforest.engine.growing import Detrending, grow_forest
 from llforest.engine.queries import Points, block_bounds
 from llforest.engine.runner import Runner
 from llforest.engine.sample import Sample
-from llforest.engine.settings import ForestSettings
 from llforest.engine.smoother import build_smoother
 from llforest.engine.terms import LINEAR, candidate_terms
 

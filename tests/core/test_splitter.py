@@ -5,13 +5,13 @@ import pytest
 import twins
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from llforest.engine.settings import ForestSettings
 
 from llforest.core import simd
 from llforest.engine.columns import sort_columns
 from llforest.engine.growing import Detrending, grow_forest
 from llforest.engine.runner import Runner
 from llforest.engine.sample import Sample
-from llforest.engine.settings import ForestSettings
 from llforest.engine.terms import LINEAR, candidate_terms
 
 LEVELS = np.array([0.25, 0.5, 0.9])

@@ -1,0 +1,91 @@
+"""Average effects and linear projections, of every output at once."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from llforest._typing import Floats, Ints
+from llforest.analysis.findings import Findings, findings
+from llforest.analysis.gaps import usable_rows
+from llforest.analysis.selection import Selector
+from llforest.design.regressors import regressors
+from llforest.engine.bounds import UNBOUNDED
+from llforest.families.scores import raise_doubts
+from llforest.inference.uncertainty import combine
+from llforest.user_code import user_variables
+
+POPULATIONS = {
+    "all": "",
+    "treated": " on the treated",
+    "control": " on the controls",
+    "overlap": ", weighted by overlap",
+    "compliers": " on compliers",
+}
+
+
+def population_notes(selector: Selector, target: str) -> list[str]:
+    """Say what is compared, and in whom."""
+    return [selector.family.description(selector.data), *selector.family.population_notes(target)]
+
+
+def check_rows(selector: Selector, rows: Ints, target: str, who: str) -> list[str]:
+    """Raise if some effect cannot be estimated from these rows; warn of and return any doubts."""
+    for scores in selector.scores:
+        scores.require_contrast(rows, who)
+    return raise_doubts([d for scores in selector.scores for d in scores.doubts(rows, target)])
+
+
+def all_scores(selector: Selector) -> Floats:
+    """Return rows x outputs, and warn of any reason to doubt their mean."""
+    rows = usable_rows(selector.state)
+    raise_doubts([doubt for scores in selector.scores for doubt in scores.doubts(rows, "all")])
+    return np.column_stack([scores.values for scores in selector.scores])
+
+
+def average_effect(selector: Selector, target_sample: str, subset: Any) -> Findings:
+    """Estimate each output's average over a population."""
+    family, problem, outputs = selector.family, selector.state.problem, selector.outputs
+    target = selector.scores[0].checked_target(target_sample)
+    rows, notes = selector.subset(subset)
+    notes = population_notes(selector, target) + notes
+    notes += check_rows(selector, rows, target, "The selected rows")
+    notes += [
+        note for each in selector.scores for note in each.overlap.clipping_notes(rows, target)
+    ]
+    parts = [scores.average(target, rows) for scores in selector.scores]
+    return findings(
+        problem,
+        combine(parts, problem.units.take(rows)),
+        outputs.index if outputs.kind else pd.Index([family.average_keys[target]]),
+        family.effect_name + "s" * (len(outputs) > 1) + POPULATIONS[target],
+        notes,
+        bounds=problem.objective.sample.bounds,
+        printed_names=family.printed_names,
+    )
+
+
+def linear_projection(
+    selector: Selector, formula: Any, subset: Any, target_sample: str
+) -> Findings:
+    """Estimate the linear function of some columns that is closest to each output."""
+    problem, data = selector.state.problem, selector.data
+    target = selector.scores[0].checked_target(target_sample, ("all", "overlap", "compliers"))
+    rows, notes = selector.subset(subset)
+    table = {name: column.take(rows).compact() for name, column in data.table.items()}
+    matrix, inputs = regressors(formula, table, list(data.design.table), user_variables())
+    rows = rows[matrix.index]
+    notes = population_notes(selector, target) + notes
+    notes += [note for name in inputs for note in selector.check(data.table[name])]
+    notes += check_rows(selector, rows, target, "The projection's rows")
+    columns = matrix.to_numpy()
+    parts = [part for each in selector.scores for part in each.projection(target, rows, columns)]
+    return findings(
+        problem,
+        replace(combine(parts, problem.units.take(rows)), ratio=None),
+        selector.outputs.repeat(list(matrix.columns)),
+        f"Best linear projection of the effect{POPULATIONS[target]}",
+        notes,
+        bounds=UNBOUNDED if inputs else problem.objective.sample.bounds,
+    )

@@ -1,0 +1,142 @@
+"""Labelled estimates, with all that their table and its notes need."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from llforest._typing import Floats, Ints, Mask
+from llforest.engine.bounds import UNBOUNDED, Bounds
+from llforest.families.problem import Problem
+from llforest.inference.hypotheses import testable_groups
+from llforest.inference.uncertainty import SamplingDistribution, critical_value, upper_tail
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """`unconfined` is the estimates before they are moved into `bounds`.
+
+    A table of groups has `details` of each, and `output_of` says whose effect each row is.
+    """
+
+    unconfined: SamplingDistribution
+    index: pd.Index
+    title: str
+    outcome: str
+    notes: Sequence[str] = ()
+    one_sided: bool = False
+    details: pd.DataFrame | None = None
+    output_of: Ints | None = None
+    toc: pd.DataFrame | None = None
+    bounds: Bounds = UNBOUNDED
+    printed_names: Mapping[str, str] = field(default_factory=dict)
+
+    @cached_property
+    def distribution(self) -> SamplingDistribution:
+        """The estimates as they are reported."""
+        return replace(self.unconfined, params=np.clip(self.unconfined.params, *self.bounds))
+
+    @property
+    def names(self) -> list[str]:
+        """The index as text that a hypothesis can use."""
+        keys = self.index.to_frame().itertuples(index=False, name=None)
+        if self.details is None:
+            return [":".join(map(str, key)) for key in keys]
+        return [
+            ":".join(f"{name}[{value}]" for name, value in zip(self.index.names, key, strict=True))
+            for key in keys
+        ]
+
+    @property
+    def model(self) -> SimpleNamespace:
+        """The names that statsmodels' tools look for."""
+        data = SimpleNamespace(param_names=self.names, cov_names=self.names)
+        return SimpleNamespace(endog_names=self.outcome, exog_names=self.names, data=data)
+
+    @property
+    def std_err(self) -> Floats:
+        """The standard errors."""
+        return np.asarray(np.sqrt(np.maximum(np.diag(self.distribution.cov), 0)))
+
+    @property
+    def statistic(self) -> Floats:
+        """The estimates over their standard errors."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.distribution.params / self.std_err
+
+    @property
+    def p_value(self) -> Floats:
+        """Against zero."""
+        if self.one_sided:
+            return upper_tail(self.statistic, self.distribution.df)
+        return 2 * upper_tail(np.abs(self.statistic), self.distribution.df)
+
+    def confine(self, ends: Floats) -> Floats:
+        """Move the ends of intervals into the bounds."""
+        return np.asarray(np.clip(ends.T, *self.bounds).T)
+
+    def interval(self, alpha: float) -> Floats:
+        """Return the two ends for each estimate."""
+        half = self.std_err * critical_value(alpha, self.distribution.df)
+        return self.confine(self.distribution.params[:, None] + np.outer(half, [-1, 1]))
+
+    def frame(self, alpha: float) -> pd.DataFrame:
+        """Return the details, estimates, tests and intervals."""
+        lower, upper = self.interval(alpha).T
+        columns = {
+            "estimate": self.distribution.params,
+            "std_err": self.std_err,
+            "statistic": self.statistic,
+            "p_value": self.p_value,
+            "ci_lower": lower,
+            "ci_upper": upper,
+        }
+        details = {} if self.details is None else self.details
+        return pd.DataFrame(
+            {name: np.array(details[name]) for name in details} | columns, self.index.copy()
+        )
+
+    def printed_frame(self, alpha: float) -> pd.DataFrame:
+        """Return that frame with the names that are printed."""
+        frame = self.frame(alpha)
+        return frame.rename(index=self.printed_names) if self.printed_names else frame
+
+    @property
+    def tested(self) -> Mask:
+        """The groups that enter the test of equal effects."""
+        assert self.details is not None and self.output_of is not None
+        return testable_groups(self.distribution, self.details["n"].to_numpy(), self.output_of)
+
+    def equality_test(self) -> Any:
+        """Test that each output's effect is the same in all its groups, if that can be done."""
+        from llforest.inference.linear_tests import wald_test
+
+        assert self.output_of is not None
+        rows, tested = np.eye(len(self.index)), self.tested
+        sets = [rows[tested & (self.output_of == output)] for output in np.unique(self.output_of)]
+        differences = np.vstack([own[1:] - own[:1] for own in sets])
+        if len(differences) == 0:
+            return None
+        return wald_test(self.model, self.distribution, differences, True, scalar=True)
+
+
+def findings(
+    problem: Problem,
+    distribution: SamplingDistribution,
+    index: pd.Index,
+    title: str,
+    notes: Sequence[str] = (),
+    **extras: Any,
+) -> Findings:
+    """Label some estimates, and add the notes that go with all of a forest's."""
+    roles = problem.data.roles
+    notes = [*filter(None, [problem.family.outcome_note(problem.data)]), *notes]
+    if "clusters" in roles:
+        notes.append(f"Standard errors are clustered by {roles['clusters'].name}.")
+    notes += filter(None, [problem.nesting])
+    unique = tuple(dict.fromkeys(notes))
+    return Findings(distribution, index, title, problem.outcome_name, unique, **extras)

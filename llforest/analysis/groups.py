@@ -1,0 +1,151 @@
+"""Average effects by group."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from llforest._typing import Ints
+from llforest.analysis.averages import POPULATIONS, population_notes
+from llforest.analysis.findings import Findings, findings
+from llforest.analysis.selection import OwnRule, Selector
+from llforest.design.coding import is_binary
+from llforest.design.columns import Column
+from llforest.design.groups import Grouping, bin_count, group_rows, has_identifier_name
+from llforest.design.training import TrainingData
+from llforest.errors import DataError, NoEstimateWarning, OptionError, some_of, warn
+from llforest.families.scores import Scores, raise_doubts
+from llforest.inference.averages import members_of
+from llforest.inference.uncertainty import Linearised, combine
+
+
+def group_effects(
+    selector: Selector, by: Any, groups: Any, target_sample: str, subset: Any
+) -> Findings:
+    """Estimate the target's average of each output in each group."""
+    problem, all_scores = selector.state.problem, selector.scores
+    target = all_scores[0].checked_target(target_sample)
+    rows, notes = selector.subset(subset)
+    notes = population_notes(selector, target) + notes
+    if by is None:
+        if bin_count(groups) is None:
+            raise OptionError("Bin edges need a column to cut. Give it as by=.")
+        own_rules = [OwnRule(output, 1) for output in range(len(all_scores))]
+        groupings = [
+            _group(selector, rows, [("predicted effect", r)], groups, notes) for r in own_rules
+        ]
+    else:
+        sources = _sources(selector, by, groups)
+        groupings = [_group(selector, rows, sources, groups, notes)] * len(all_scores)
+
+    units, name = problem.units.take(rows), "treated_share"
+    if not all(is_binary(scores.treatment.values) for scores in all_scores):
+        name = "mean_treatment"
+    parts: list[Linearised | None] = []
+    members, means = [], []
+    for scores, grouping in zip(all_scores, groupings, strict=True):
+        own = members_of(grouping.groups)
+        labelled = dict(zip(grouping.labels, (rows[each] for each in own), strict=True))
+        averages = _averages(scores, labelled, target)
+        estimated = {label: labelled[label] for label, part in averages.items() if part}
+        notes += raise_doubts(scores.doubts(rows, target) or scores.group_doubts(estimated, target))
+        notes += scores.overlap.clipping_notes(rows)
+        parts += averages.values()
+        members += own
+        means += [units.take(each).mean(scores.treatment.values[rows][each]).item() for each in own]
+
+    labels = [grouping.labels for grouping in groupings]
+    output_of = np.repeat(np.arange(len(labels)), list(map(len, labels)))
+    population = POPULATIONS[target] + ("," if target == "overlap" else "")
+    low, high = problem.objective.sample.bounds
+    return findings(
+        problem,
+        combine(parts, units, members),
+        selector.outputs.stack(labels),
+        f"{selector.family.effect_name}s{population} by {', '.join(labels[0].names)}",
+        notes,
+        details=pd.DataFrame({"n": list(map(len, members)), name: means}),
+        output_of=output_of,
+        bounds=(low[output_of], high[output_of]),
+    )
+
+
+def _averages(
+    scores: Scores, groups: dict[object, Ints], target: str
+) -> dict[object, Linearised | None]:
+    """Return each group's average, and warn of those that cannot have one."""
+    parts: dict[object, Linearised | None] = {}
+    obstacles: dict[str, list[Any]] = {}
+    for label, rows in groups.items():
+        reason, parts[label] = scores.obstacle(rows), None
+        try:
+            parts[label] = None if reason else scores.average(target, rows)
+        except DataError:
+            reason = "too few rows, or no variation in the treatment"
+        if reason:
+            obstacles.setdefault(reason, []).append(label)
+    for reason, affected in obstacles.items():
+        message = (
+            f"These groups get NaN because they have {reason}: {some_of(affected)}. Merge them "
+            "with others, or use fewer groups."
+        )
+        warn(scores.about(message), NoEstimateWarning)
+    return parts
+
+
+def _sources(selector: Selector, by: Any, groups: Any) -> list[tuple[str, Column | OwnRule]]:
+    """Read the columns to group by. The forest's own predictions become cross-fitted ones."""
+    columns, can_rank = selector.columns(by, "by"), bin_count(groups) is not None
+    if not columns:
+        raise OptionError("by must name at least one column.")
+    sources: list[tuple[str, Column | OwnRule]] = []
+    for column in columns:
+        rule = selector.own_rule(column) if can_rank else None
+        if rule is None:
+            sources.append((column.name, column))
+        else:
+            sources.append((selector.prediction_name(rule.output), rule))
+    return sources
+
+
+def _group(
+    selector: Selector,
+    rows: Ints,
+    sources: list[tuple[str, Column | OwnRule]],
+    groups: Any,
+    notes: list[str],
+) -> Grouping:
+    """Cross some named columns or rules, and add to the notes how that was done."""
+    columns, data = [], selector.data
+    for name, source in sources:
+        if isinstance(source, Column):
+            notes += selector.check(source)
+            columns.append(source.take(rows))
+            continue
+        ranks, n_bins = selector.ranks[source.output, rows], bin_count(groups)
+        assert n_bins is not None
+        if len(rows) < selector.state.usable.sum():
+            # Within a subset, the groups should again be of equal size.
+            ranks = pd.Series(ranks).rank().to_numpy() / (len(rows) + 1)
+        ranks = ranks if source.sign > 0 else 1 - ranks
+        bins = np.minimum(n_bins - 1, (ranks * n_bins).astype(int))
+        columns.append(Column(name, "category", bins.astype(float), tuple(range(1, n_bins + 1))))
+        ends = "lowest to the highest" if source.sign > 0 else "highest to the lowest"
+        notes.append(f"Groups run from the {ends} cross-fitted {name}.")
+    grouping = group_rows(columns, [_is_identifier(each, data) for each in columns], groups)
+    notes += [
+        f'{column.name} is cut into bins. If its values are codes, use by="C({column.name})".'
+        for column in grouping.binned
+        if column.is_whole and column.name not in data.design.table
+    ]
+    return grouping
+
+
+def _is_identifier(column: Column, data: TrainingData) -> bool:
+    is_clusters = "clusters" in data.roles and column.name == data.roles["clusters"].name
+    is_declared = any(
+        factor.code.startswith(("C(_c0)", "C(_c0,"))
+        for factor in data.design.factors
+        if factor.columns == (column.name,)
+    )
+    return is_clusters or is_declared or has_identifier_name(column)

@@ -1,0 +1,203 @@
+"""Reads what users select, group and rank rows by, and checks that it did not see the outcomes."""
+
+from collections.abc import Sized
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from llforest._typing import Floats, Ints
+from llforest.analysis.gaps import usable_rows
+from llforest.analysis.pointwise import calibration_slopes
+from llforest.design.columns import Column
+from llforest.engine.queries import Points
+from llforest.engine.sampling import some_rows
+from llforest.errors import DataError, DataWarning, OptionError, warn
+from llforest.families.effects import EffectFamily
+from llforest.families.problem import State
+from llforest.inference import leakage
+from llforest.tuning.crossfit import MIN_CLUSTERS
+from llforest.user_code import user_variables
+
+_ROWS_CHECKED = 3000
+# Where predictions are mostly signal, any good rule resembles them. So the larger the calibration
+# test's t statistic, the more of their wiggles a rule may share: these are (t, correlation) pairs.
+_SUSPICIOUS = ((0.5, 0.35), (4.0, 0.55))
+
+
+class OwnRule(NamedTuple):
+    """The forest's predictions of one output, in ascending order (1) or in reverse (-1)."""
+
+    output: int
+    sign: int
+
+
+class Selector:
+    """Turns arguments into columns of the training rows, and keeps the cross-fitted ranks."""
+
+    def __init__(self, family: EffectFamily, state: State) -> None:
+        self.family, self.state, self.data = family, state, state.problem.data
+        self.scores, self.outputs = family.scores(state), state.problem.outputs
+        self._cross_fit = family.cross_fit(state)
+        usable = np.flatnonzero(self.state.usable)
+        self.checked_rows = usable[some_rows(len(usable), _ROWS_CHECKED, 0)]
+
+    @cached_property
+    def ranks(self) -> Floats:
+        """Each row's cross-fitted rank by predicted effect, as outputs x rows."""
+        return self._cross_fit.ranks()
+
+    @cached_property
+    def repeated_ranks(self) -> Floats:
+        """Such ranks from several splits, as outputs x splits x rows."""
+        return self._cross_fit.repeated_ranks()
+
+    def column(self, value: Any, argument: str) -> Column:
+        """Return a column of the frame, an expression of its columns, or a vector."""
+        return self.data.column(value, argument, user_variables())
+
+    def columns(self, value: Any, argument: str) -> list[Column]:
+        """Read one column or several. Text in a list is a name, and never code."""
+        if isinstance(value, pd.DataFrame):
+            return [self.column(value.iloc[:, k], argument) for k in range(value.shape[1])]
+        if not self.is_several(value):
+            return [self.column(value, argument)]
+        return [self.listed_column(each, argument) for each in value]
+
+    def is_several(self, value: Any) -> bool:
+        """Whether a value lists columns, and is not itself one."""
+        is_names = isinstance(value, pd.Index | np.ndarray) and value.dtype.kind in "OU"
+        is_list = isinstance(value, list | tuple) or (is_names and value.ndim == 1)
+        if not is_list or len(value) >= len(self.data.index):
+            return False
+        return all(each is None or isinstance(each, Sized) for each in value)
+
+    def listed_column(self, value: Any, argument: str) -> Column:
+        """Read one entry of a list of columns."""
+        if isinstance(value, str):
+            return self.data.named_column(value, argument)
+        return self.column(value, argument)
+
+    def subset(self, subset: Any) -> tuple[Ints, list[str]]:
+        """Return the usable rows that a mask, a column or positions select, and any caution."""
+        usable = usable_rows(self.state)
+        if subset is None:
+            return usable, []
+        if isinstance(subset, list | tuple | range | set):
+            subset = np.array(pd.Series(list(subset), dtype=object).infer_objects())
+        elif hasattr(subset, "__array__") and not isinstance(subset, pd.Series | pd.DataFrame):
+            subset = np.asarray(subset)
+        if isinstance(subset, np.ndarray | int) and np.asarray(subset).dtype.kind in "iu":
+            positions, n_given = np.asarray(subset).ravel(), len(self.data.kept)
+            if len(set(positions)) < len(positions) or not np.isin(positions, range(n_given)).all():
+                raise OptionError(
+                    f"subset must be booleans, or distinct positions from 0 to {n_given - 1}."
+                )
+            selected = np.isin(np.flatnonzero(self.data.kept), positions)
+        else:
+            column = self.column(subset, "subset")
+            if column.is_factor or not np.isin(column.values, (0, 1)).all():
+                raise OptionError("subset must be True or False in every row, with none missing.")
+            selected = column.values == 1
+        if not selected[usable].any():
+            raise DataError("subset selects no rows.")
+        return usable[selected[usable]], self.check(
+            Column("subset", "bool", selected.astype(float))
+        )
+
+    def own_rule(self, column: Column) -> OwnRule | None:
+        """Recognise a column that cross-fitted ranks can stand in for: the forest's predictions."""
+        can_cross_fit = len(self._cross_fit.clusters) >= MIN_CLUSTERS
+        if not can_cross_fit or column.is_factor or self._is_covariate(column):
+            return None
+        values, known = self._values(column)
+        for output, predictions in self._predictions:
+            if sign := leakage.direction(values, predictions[known]):
+                is_covariate = leakage.is_from_one_covariate(values, self._x[known])
+                return None if is_covariate else OwnRule(output, sign)
+        return None
+
+    def prediction_name(self, output: int) -> str:
+        """Name one output's predictions."""
+        if len(self.outputs) == 1:
+            return "predicted effect"
+        return f"predicted effect ({self.outputs.labels[output]})"
+
+    def check(self, column: Column) -> list[str]:
+        """Warn if a column was made from predictions or outcomes, and return that as a note."""
+        source = None if self._is_covariate(column) else self._source(column)
+        if source is None:
+            return []
+        message = (
+            f"{column.name!r} appears to be made from {source}. It then shares noise with the "
+            "scores, so effects differ by it even if the true effect is constant, and these tests "
+            "and intervals are not valid. cate_table() and rank_average_treatment_effect(), with "
+            "no argument, cross-fit the predictions."
+        )
+        warn(message, DataWarning)
+        return [message]
+
+    def _source(self, column: Column) -> str | None:
+        values, known = self._values(column)
+        if len(np.unique(values)) < 2:
+            return None
+        x, rows = self._x[known], self.checked_rows[known]
+        outcome = self.state.problem.base.outcomes[rows, 0]
+        made_from_outcome = [outcome, self.scores[0].residual[rows]]
+        made_from_outcome += [each.values[rows] for each in self.scores]
+        if any(
+            leakage.is_cut_from(values, predictions[known])
+            or self._shares_noise(leakage.shared_wiggles(values, predictions[known], x), output)
+            for output, predictions in self._predictions
+        ):
+            source = "a forest's predictions for these same rows"
+        elif leakage.is_recoding(values, outcome) or any(
+            leakage.is_cut_from(values, each) for each in made_from_outcome
+        ):
+            source = "these rows' own outcomes"
+        else:
+            return None
+        return None if leakage.is_from_one_covariate(values, x) else source
+
+    def _shares_noise(self, wiggles: float, output: int) -> bool:
+        return any(wiggles >= least and self._heterogeneity[output] < t for t, least in _SUSPICIOUS)
+
+    def _is_covariate(self, column: Column) -> bool:
+        """Whether a column is a covariate, the clusters, or modelled beside the outcome."""
+        known = [self.data.design.table.get(column.name)]
+        for role in self.family.roles:
+            if role.is_modelled and role.name != "outcome":
+                known += self.data.columns_of(role.name)
+        return column.name == getattr(self.data.roles.get("clusters"), "name", None) or any(
+            each is not None and np.array_equal(each.values, column.values, equal_nan=True)
+            for each in known
+        )
+
+    def _values(self, column: Column) -> tuple[Floats, Ints]:
+        values = column.values[self.checked_rows]
+        known = np.flatnonzero(np.isfinite(values))
+        return values[known], known
+
+    @cached_property
+    def _x(self) -> Floats:
+        return self.state.problem.x[self.checked_rows]
+
+    @cached_property
+    def _predictions(self) -> list[tuple[int, Floats]]:
+        """Each output's out-of-bag predictions, and those for the same rows as new data."""
+        out_of_bag = self.state.out_of_bag[self.checked_rows]
+        in_sample = self.state.fitted.model.estimate(Points(self._x), self.state.runner)
+        in_sample = np.where(np.isnan(in_sample), out_of_bag, in_sample / self.state.problem.unit)
+        return [*enumerate(out_of_bag.T), *enumerate(in_sample.T)]
+
+    @cached_property
+    def _heterogeneity(self) -> Floats:
+        """Each output's t statistic in the calibration test for heterogeneity."""
+        try:
+            slopes = calibration_slopes(self.state, np.flatnonzero(self.state.usable))
+        except DataError:
+            return np.zeros(len(self.outputs))
+        errors = np.sqrt(np.diag(slopes.cov))[1::2]
+        unbounded = np.full(len(errors), np.inf)
+        return np.divide(slopes.params[1::2], errors, out=unbounded, where=errors > 0)

@@ -1,0 +1,49 @@
+"""What the trees show by themselves: their splits and their neighbourhoods."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from llforest.analysis.gaps import explained
+from llforest.design.newdata import Rows
+from llforest.engine import memory
+from llforest.engine.equation import Penalties
+from llforest.engine.queries import Points
+from llforest.engine.smoother import build_smoother
+from llforest.families.problem import State
+
+
+def split_frequencies(state: State, max_depth: int) -> pd.DataFrame:
+    """Count the splits on each of the formula's terms at each depth."""
+    design = state.problem.data.design
+    counts = state.fitted.model.forest.split_counts(len(design.names), max_depth)
+    by_term = np.add.reduceat(counts, np.unique(design.term_of, return_index=True)[1], axis=1)
+    return pd.DataFrame(by_term, pd.RangeIndex(1, max_depth + 1, name="depth"), design.labels)
+
+
+def importance(counts: pd.DataFrame, decay_exponent: float) -> pd.Series:
+    """Return each term's share of the splits, with deeper ones counting less."""
+    totals = counts.sum(axis=1).to_numpy()
+    weight = np.arange(1.0, len(counts) + 1) ** -decay_exponent * (totals > 0)
+    shares = counts.to_numpy() / np.maximum(1, totals)[:, None]
+    return pd.Series(weight @ shares / (weight.sum() or 1), counts.columns, name="importance")
+
+
+def forest_weights(state: State, rows: Rows, points: Points) -> Any:
+    """Return the sparse matrix of each training row's weight for each query."""
+    from scipy import sparse
+
+    model, runner = state.fitted.model, state.runner
+    smoother = build_smoother(model.forest, state.problem.base, model.terms.none(), runner)
+    none = Penalties(np.zeros((1, 1, 0)))
+    if len(points.x) > 1000:
+        probe = smoother.outcome_weights(points.take(np.arange(20)), none, runner)
+        memory.require(
+            36 * probe.nnz / 20 * len(points.x), "The matrix of weights", "Ask for fewer rows."
+        )
+    weights = smoother.outcome_weights(points, none, runner)
+    explained(state, np.where(np.diff(weights.indptr), 0.0, np.nan), rows, "no weights")
+    if rows.withheld is not None:
+        weights = sparse.csr_matrix(sparse.diags(~rows.withheld * 1.0) @ weights)
+    return weights

@@ -1,0 +1,5 @@
+from llforest.core.workspace import Workspace
+from llforest.engine.columns import SortedColumns
+
+class NodeOrder(Workspace):
+    def __init__(self, columns: SortedColumns, capacity: int) -> None: ...

@@ -1,0 +1,19 @@
+from llforest._typing import Array, Floats, Ints
+from llforest.core.workspace import Workspace
+from llforest.engine.equation import Equation, Penalties
+from llforest.engine.queries import Queries
+from llforest.engine.smoother import Smoother
+
+class LocalSystem(Workspace):
+    def __init__(
+        self,
+        smoother: Smoother,
+        queries: Queries,
+        penalties: Penalties,
+        cancelled: Array,
+        pool_large_leaves: bool,
+    ) -> None: ...
+
+def leaf_grams(
+    equation: Equation, rows: Ints, starts: Ints, sizes: Ints, cancelled: Array
+) -> Floats: ...

@@ -1,0 +1,151 @@
+/* The hot loops, compiled once per instruction set and chosen at run time. */
+#ifndef LLF_SIMD_H
+#define LLF_SIMD_H
+#include <stdint.h>
+#include <stddef.h>
+
+#define LLF_PAD 8          /* rows of doubles are padded to a multiple of this */
+#define LLF_PACK_ROWS 32   /* rows centred at a time; they stay in the L1 cache */
+#define LLF_GRAM_ROWS 2048 /* most rows in one call of `gram` */
+#define LLF_SLACK 16       /* ids that a kernel may touch past the end of a list */
+#define LLF_FEW_IDS 1024   /* this many bits fit in two AVX-512 registers */
+#define LLF_MANY_IDS 4096  /* and this many in eight */
+#define LLF_VACANT (-1)    /* never an entry of a sorted list */
+#define LLF_MAX_LANES 4    /* columns that one split scan handles side by side */
+
+#if defined(__GNUC__)
+#define llf_prefetch(address) __builtin_prefetch(address)
+/* Only as far as the second cache, which lets more fetches from memory overlap. */
+#define llf_prefetch_far(address) __builtin_prefetch(address, 0, 2)
+#define llf_lowest_bit(bits) __builtin_ctzll(bits)
+#else
+#define llf_prefetch(address) ((void)0)
+#define llf_prefetch_far(address) ((void)0)
+static inline int llf_lowest_bit(uint64_t bits)
+{
+    int position = 0;
+    while (!(bits >> position & 1))
+        position++;
+    return position;
+}
+#endif
+#define llf_is_set(flag) (*(const volatile uint8_t *)(flag))
+
+/* index + (row[column] > threshold), where neither is NaN. Compilers spend twice the
+   instructions on it. The row must not change while a kernel runs. */
+static inline ptrdiff_t llf_add_if_above(
+    ptrdiff_t index, const double *row, ptrdiff_t column, double threshold)
+{
+#if defined(__GNUC__) && defined(__x86_64__) && !defined(__SANITIZE_ADDRESS__)
+    __asm__("ucomisd (%1,%2,8), %3\n\tadc $0, %0"
+            : "+r"(index) : "r"(row), "r"(column), "x"(threshold) : "cc");
+    return index;
+#else
+    return index + (row[column] > threshold);
+#endif
+}
+
+/* In a split, `feature` is 2 * column + (1 if missing values go right), rows with
+   x <= threshold go to node `child`, and the others to `child + 1`.
+   In a leaf, `feature` is ~size, and `child` is where its rows start among the tree's. */
+typedef struct {
+    double threshold;
+    int32_t feature, child;
+} Node;
+
+/* A tree in which each leaf is a split that leads to itself, so a step needs no test for leaves. */
+typedef struct {
+    double *thresholds;
+    int32_t *columns, *children;
+} Links;
+
+/* Chosen rows of a padded row-major matrix, each less `centre`. */
+typedef struct {
+    const double *matrix;
+    ptrdiff_t stride;
+    const int32_t *rows;
+    ptrdiff_t count;
+    const double *centre;
+    ptrdiff_t n_factors; /* blocks of coefficients beyond the first; see `fitted` */
+} RowSet;
+
+/* How much of a Gram matrix is wanted: its first row, that and the rows of the outcomes and their
+   carried residuals, or its upper triangle down to the outcomes. */
+enum { LLF_MEANS, LLF_MOMENTS, LLF_WHOLE };
+
+/* Adds sum_i weights[k * LLF_GRAM_ROWS + i] r_i r_i' to each of `n_grams` matrices. */
+typedef struct {
+    const double *weights;
+    double *grams;
+    double *packed; /* scratch, LLF_PACK_ROWS rows */
+    const int32_t *extent; /* for each matrix */
+    ptrdiff_t outcome_at, n_outcomes, n_grams;
+} GramJob;
+
+/* A square system with padded rows, and then its factors. */
+typedef struct {
+    double *matrix, *inverse_pivot;
+    ptrdiff_t size, stride;
+} Factors;
+
+/* What a split scan needs of a node. Cuts leave first..last rows on the left. */
+typedef struct {
+    const double *response; /* [id * outputs + k], weighted and summing to zero */
+    const double *weight;   /* [id], or NULL */
+    const double *size_factor;  /* [left count]: 1/n_left + 1/n_right */
+    double *running;        /* scratch, outputs * LLF_MAX_LANES */
+    double total_weight, penalty;
+    ptrdiff_t outputs, first, last;
+    int32_t id_mask;        /* the id's bits in an entry of a list */
+} ScanNode;
+
+/* What a scan of rounded responses needs of a node. Cuts leave first..count - first rows on the left. */
+typedef struct {
+    float *scratch; /* 2 * (count + LLF_SLACK) */
+    double scale, slack;
+    ptrdiff_t count, first;
+    int id_bits;
+} RoundedScan;
+
+/* A node's rows, each with a bit for every cut that is set if the row goes left. */
+typedef struct {
+    const uint16_t *sides;
+    const int32_t *ids, *row_of;
+    ptrdiff_t n_words, count;
+} CutRows;
+
+/* A stable partition, in place, of `n_lists` lists of the same ids, `pitch` apart. The ids of
+   the smaller child move to the end, or are dropped if it needs no order. */
+typedef struct {
+    int32_t *lists;
+    const int32_t *smaller;
+    uint32_t *marks; /* a byte for each id up to `id_mask`; zero between calls */
+    int32_t *spill;  /* scratch */
+    ptrdiff_t n_lists, pitch, count, n_smaller;
+    ptrdiff_t id_range; /* the node's ids lie among this many consecutive ones */
+    int32_t id_mask;
+    int keep_smaller;
+} Partition;
+
+typedef struct {
+    void (*gram)(const RowSet *, const GramJob *);
+    void (*project)(const RowSet *, const double *, const double *, double *);
+    void (*multiply)(
+        const RowSet *, const double *, const double *, const double *, const double *, double *);
+    void (*combine)(const RowSet *, const double *, double *);
+    void (*recentre)(double *, ptrdiff_t, ptrdiff_t, const double *);
+    void (*eliminate)(const Factors *, const double *);
+    void (*substitute)(const Factors *, double *, double *);
+    void (*link)(const Node *, int32_t, const Links *);
+    void (*scan)(const ScanNode *, const int32_t *const *, ptrdiff_t, double *);
+    /* These two are NULL where vectors are too short to gain from them. */
+    void (*scan_rounded)(const RoundedScan *, const int32_t *const *, ptrdiff_t, double *);
+    void (*cut_gains)(const ScanNode *, const CutRows *, double *);
+    ptrdiff_t (*leader)(const double *, ptrdiff_t, ptrdiff_t, double, double *);
+    void (*partition)(const Partition *);
+    void (*collect)(int32_t *, ptrdiff_t, int32_t *);
+    ptrdiff_t (*positive)(const double *, ptrdiff_t, int32_t *);
+    int width; /* doubles in a vector */
+} Kernels;
+
+#endif

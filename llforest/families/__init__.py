@@ -1,0 +1,1 @@
+"""One object for each family of forest, which holds all that differs between them."""

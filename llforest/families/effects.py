@@ -1,0 +1,186 @@
+"""What the families for effects share: an outcome and K treatments, all residualised."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from llforest._typing import Floats, Ints
+from llforest.design.columns import Column
+from llforest.design.training import TrainingData
+from llforest.engine.bounds import UNBOUNDED, difference_bounds
+from llforest.engine.sample import EffectSample, Sample
+from llforest.errors import DataError
+from llforest.families.family import Family, Section, spread_table
+from llforest.families.outputs import Outputs
+from llforest.families.problem import Centring, Problem, State
+from llforest.families.scores import Scores
+from llforest.tuning.crossfit import CrossFit
+from llforest.tuning.loss import Objective
+from llforest.tuning.nuisances import NuisanceForests
+
+
+class EffectFamily(Family):
+    """The model is y = m(x) + sum_k tau_k(x) (w_k - E[w_k | x]), and its loss the R-loss."""
+
+    loss_name = short_loss_name = "R-loss"
+    margeff_title = "Average marginal effects on the CATE"
+    further_gap = ", or the treatment does not vary among their neighbours"
+    effect_name: ClassVar[str] = "Average treatment effect"
+    # With one output, the name of each target's average in `params`, and any other for printing.
+    average_keys: ClassVar[dict[str, str]] = {}
+    printed_names: ClassVar[dict[str, str]] = {}
+
+    def treatments(self, data: TrainingData) -> Sequence[Column]:
+        """Return the treatment whose effect each output is."""
+        raise NotImplementedError
+
+    def expected_treatments(self, data: TrainingData, centring: Centring) -> Floats:
+        """Return the treatments' means given the covariates, as rows x K."""
+        return centring["w_hat"].reshape(len(centring["w_hat"]), -1)
+
+    def w_hat_outputs(self, data: TrainingData) -> Outputs:
+        """Name the columns of w_hat."""
+        return self.outputs(data)
+
+    def estimate_exposures(self, problem: Problem, forests: NuisanceForests) -> Centring:
+        """Check the treatments, and return every nuisance but y_hat."""
+        raise NotImplementedError
+
+    def make_scores(self, state: State) -> list[Scores]:
+        """Return each output's doubly robust scores."""
+        raise NotImplementedError
+
+    def description(self, data: TrainingData) -> str:
+        """Say what is being compared."""
+        raise NotImplementedError
+
+    def population_notes(self, target: str) -> list[str]:
+        """Say whom a target's average describes, if its name does not."""
+        return []
+
+    def propensities(self, state: State) -> tuple[dict[str, Floats], str]:
+        """Return labelled sets of propensities to plot, and what each set's rows are."""
+        return self.scores(state)[0].propensities_by_arm(), "the arm"
+
+    def n_blocks(self, data: TrainingData) -> int:
+        """Count the level and the treatments."""
+        return 1 + len(self.treatments(data))
+
+    def nuisance_shapes(self, data: TrainingData) -> dict[str, tuple[int, ...]]:
+        """Return the shapes of y_hat and w_hat."""
+        columns = self.w_hat_outputs(data)
+        return {"y_hat": (), "w_hat": () if columns.kind is None else (len(columns),)}
+
+    def estimate_nuisances(self, problem: Problem, forests: NuisanceForests) -> Centring:
+        """Estimate whichever nuisances the user did not supply."""
+        centring = self.estimate_exposures(problem, forests)
+        supplied = problem.data.roles.get("y_hat")
+        return centring.replacing("y_hat", supplied.values if supplied else _outcome_mean(forests))
+
+    def objective(self, problem: Problem) -> Objective:
+        """Return the objective on all rows."""
+        return self.objective_on(problem, slice(None), problem.base, problem.centring)
+
+    def objective_on(
+        self, problem: Problem, rows: Any, base: Sample, centring: Centring
+    ) -> Objective:
+        """Return the R-loss on some rows. `base` and `centring` hold only those."""
+        return Objective.of(self.residualised(problem, rows, base, centring), problem.options)
+
+    def residualised(
+        self, problem: Problem, rows: Any, base: Sample, centring: Centring
+    ) -> EffectSample:
+        """Return some rows' residuals."""
+        observed = self.treatment_values(problem.data)[rows]
+        residuals = observed - self.expected_treatments(problem.data, centring)
+        weighted = base.averaging_weights(problem.options.equalize_cluster_weights) > 0
+        units, bounds = [], []
+        for w, residual in zip(observed.T, residuals.T, strict=True):
+            # The ridge mixes slopes in X and in X times W, so W is put on a binary one's scale.
+            two_valued = np.all((w == w.min()) | (w == w.max()))
+            units.append(float(np.ptp(w) if two_valued else 2 * np.std(residual[weighted])))
+            if not (units[-1] > 0 and residual.any()):
+                raise DataError(
+                    "w_hat leaves no variation in the treatment, so no effect is identified."
+                )
+            bounds.append(np.ravel(difference_bounds(base.bounds) if two_valued else UNBOUNDED))
+        low, high = np.transpose(bounds)
+        return EffectSample(
+            base.x,
+            base.outcomes - centring["y_hat"][:, None],
+            base.clusters,
+            base.weight,
+            treatments=residuals / units,
+            treatment_units=np.array(units),
+            effect_bounds=(low, high),
+        )
+
+    def treatment_values(self, data: TrainingData) -> Floats:
+        """Return rows x K."""
+        return np.column_stack([column.values for column in self.treatments(data)])
+
+    def is_estimable(self, data: TrainingData, rows: Ints) -> bool:
+        """Whether a forest can be fitted on some rows."""
+        return bool(np.ptp(self.treatment_values(data)[rows], axis=0).all())
+
+    def cross_fit(self, state: State) -> CrossFit:
+        """Return the refits that rank rows without their own outcomes."""
+        problem = state.problem
+        objective_on = partial(self._fold_objective, problem)
+        n_outputs = len(problem.outputs)
+        return CrossFit(problem.base, n_outputs, objective_on, problem.options, state.runner)
+
+    def _fold_objective(
+        self, problem: Problem, rows: Ints, forests: NuisanceForests
+    ) -> Objective | None:
+        if not self.is_estimable(problem.data, rows):
+            return None
+        centring = problem.centring.take(rows)
+        if "y_hat" not in problem.data.roles:
+            centring = centring.replacing("y_hat", _outcome_mean(forests))
+        return self.objective_on(problem, rows, forests.base, centring)
+
+    def scores(self, state: State) -> list[Scores]:
+        """Return each output's scores, which are made once."""
+        if "scores" not in state.cache:
+            state.cache["scores"] = self.make_scores(state)
+        return list(state.cache["scores"])
+
+    def score_residuals(self, state: State) -> Floats:
+        """Return the scores, less the estimates."""
+        return np.column_stack([each.values - each.effect for each in self.scores(state)])
+
+    def axis_label(self, data: TrainingData) -> str:
+        """Name the effect."""
+        return f"effect on {data.roles['outcome'].name}"
+
+    def summary_targets(self, state: State, rows: Ints) -> list[str]:
+        """Return the averages that a summary shows: first, the widest that is identified."""
+        identified = {each.overlap.identified_target(rows) for each in self.scores(state)}
+        return list(identified) if len(identified) == 1 else ["overlap"]
+
+    def summary_section(self, state: State) -> Section:
+        """Say how good overlap is, and tabulate the estimates' spread."""
+        rows, scores = np.flatnonzero(state.usable), self.scores(state)
+        if len(rows) == 0:
+            return Section()
+        lead = self.summary_targets(state, rows)[0]
+        notes = [note for each in scores for note in each.overlap.summary_notes(rows, lead)]
+        columns = {name: values[rows] for name, values in self.spread_columns(state).items()}
+        return Section(spread_table(columns), notes)
+
+    def spread_columns(self, state: State) -> dict[str, Floats]:
+        """Return the row-wise estimates whose distribution a summary shows."""
+        raise NotImplementedError
+
+
+def clipped_centring(name: str, clipped: Floats, unclipped: Floats, **others: Floats) -> Centring:
+    """Return the propensities called `name` and other nuisances, with a record of any clipping."""
+    n_clipped = int(np.count_nonzero(clipped != unclipped))
+    return Centring(others | {name: clipped}, n_clipped, unclipped if n_clipped else None)
+
+
+def _outcome_mean(forests: NuisanceForests) -> Floats:
+    return forests.means(forests.base, "outcome")[:, 0]

@@ -1,0 +1,136 @@
+"""Treatments, instruments and regressors: how each is checked, and its mean estimated."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from llforest._typing import Floats
+from llforest.design import coding
+from llforest.design.coding import is_binary
+from llforest.design.columns import Column
+from llforest.design.roles import Role
+from llforest.design.text import check_spellings, numbers_in, refuse_disguises
+from llforest.engine.bounds import UNBOUNDED
+from llforest.errors import DataError, DataWarning, some_of, warn
+from llforest.families.problem import Problem
+from llforest.tuning.nuisances import NuisanceForests
+
+PROPENSITY_CLIP = 0.01
+# A treatment with no more whole values than this may well be the labels of arms.
+_MAX_ARMS = 4
+_SEVERAL_ARMS = "To compare several arms, use ll_multi_arm_causal_forest."
+
+
+def as_exposure(role: str, column: Column) -> Column:
+    """Check that a column is a dose, or has two values, which it then codes as 0 and 1."""
+    name = column.name
+    if column.is_factor and len(column.levels) > 2:
+        check_spellings(column)
+        if column.kind == "text":
+            refuse_disguises(column)
+        arms = "" if role == "instrument" else f" {_SEVERAL_ARMS}"
+        raise DataError(
+            f"The {role} {name!r} has more than two values ({some_of(column.levels)}). "
+            f"Keep two of them, or recode it as a number.{arms}"
+        )
+    if not column.is_factor:
+        column = replace(column, values=numbers_in(column, f"The {role}"))
+    n_values = len(np.unique(column.values))
+    if n_values == 1:
+        raise DataError(
+            f"The {role} {name!r} is constant, so no effect can be estimated. It must vary among "
+            "the rows that are used."
+        )
+    return coding.as_binary(column, role) if n_values == 2 else column
+
+
+def _as_treatment(role: str, column: Column) -> Column:
+    column = as_exposure(role, column)
+    name, distinct = column.name, np.unique(column.values)
+    may_be_arms = len(distinct) <= _MAX_ARMS and np.all(np.diff(distinct) == 1)
+    if len(distinct) == 2:
+        coding.report_doubtful_order(column, role, "treated", 'treatment="{}"')
+    elif may_be_arms and not name.startswith("I("):
+        warn(
+            f"The treatment {name!r} has the values {some_of(column.as_factor().levels)}, and is "
+            f"taken as a dose: each step has the same effect. {_SEVERAL_ARMS} If it is a dose, "
+            f'say so with treatment="I({name})".',
+            DataWarning,
+        )
+    return column
+
+
+TREATMENT = Role(
+    "treatment",
+    _as_treatment,
+    is_modelled=True,
+    one_column_remedy="For several arms, give one factor to ll_multi_arm_causal_forest. For "
+    "treatments that can be combined, use ll_lm_forest.",
+)
+Y_HAT, W_HAT = (Role(name, is_nuisance=True) for name in ("y_hat", "w_hat"))
+
+
+def check_identified(problem: Problem, role: str, exposure: Column) -> None:
+    """Raise if an exposure is constant where there is weight, or is also a covariate."""
+    values, weight = exposure.values, problem.base.weight
+    if np.ptp(values if weight is None else values[weight > 0]) == 0:
+        raise DataError(
+            f"The {role} {exposure.name!r} is constant among the rows that have weight."
+        )
+    for column, covariate in zip(problem.x.T, problem.data.design.names, strict=True):
+        if _is_recoding(column, values):
+            raise DataError(
+                f"The {role} {exposure.name!r} is also the covariate {covariate!r}, so no effect "
+                "is identified. Take it out of the covariates."
+            )
+
+
+def _is_recoding(column: Floats, values: Floats) -> bool:
+    if not is_binary(values):
+        return np.array_equal(column, values)
+    first, second = column[values == 0], column[values == 1]
+    return bool(np.all(first == first[0]) and np.all(second == second[0]) and first[0] != second[0])
+
+
+def as_mean_of(supplied: Column, argument: str, role: str, exposure: Column) -> Column:
+    """Check a supplied mean of an exposure. For two values, it is the chance of the second."""
+    supplied = coding.as_propensity(supplied, exposure)
+    low, high = supplied.values.min(), supplied.values.max()
+    if is_binary(exposure.values) and (low < 0 or high > 1 or is_binary(supplied.values)):
+        raise DataError(
+            f"{argument} runs from {low:g} to {high:g}. For a binary {role} it must be a "
+            "probability, and strictly between 0 and 1 in some rows."
+        )
+    return supplied
+
+
+def exposure_mean(
+    forests: NuisanceForests, values: Floats, supplied: Column | None
+) -> tuple[Floats, Floats]:
+    """Return E[values | X] after any clipping, and before."""
+    if supplied is None:
+        # One seed for all makes a treatment that is its own instrument exactly that.
+        estimate = forests.mean(values, "treatment")
+        require_unexplained(values, estimate)
+    else:
+        estimate = supplied.values
+        if np.all((estimate > 0) & (estimate < 1)):
+            # These may be known. Propensities that reach 0 or 1 can only be estimates.
+            return estimate, estimate
+    limits = propensity_limits(values) if is_binary(values) else UNBOUNDED
+    return np.clip(estimate, *limits), estimate
+
+
+def require_unexplained(values: Floats, estimate: Floats) -> None:
+    """Raise if the covariates leave nothing of an exposure."""
+    if np.std(values - estimate) <= 1e-6 * np.std(values):
+        raise DataError(
+            "The covariates determine the treatment or instrument exactly, so no effect is "
+            "identified. Remove the covariate that copies it."
+        )
+
+
+def propensity_limits(treated: Floats) -> tuple[float, float]:
+    """Return the range to which estimated propensities are clipped; wider for a rare arm."""
+    share = float(treated.mean())
+    return min(PROPENSITY_CLIP, share / 5), 1 - min(PROPENSITY_CLIP, (1 - share) / 5)

@@ -1,0 +1,195 @@
+"""An instrumental forest's scores, and the strength of its first stage."""
+
+from functools import cached_property
+
+import numpy as np
+
+from llforest._typing import Floats, Ints
+from llforest.design.columns import Column
+from llforest.engine.shrinkage import STRONG_F
+from llforest.errors import DataError, WeakInstrumentWarning, some_of
+from llforest.families.scores import Doubt, Scores
+from llforest.inference.averages import doubly_robust_scores
+from llforest.inference.regressions import regress, slopes
+from llforest.inference.uncertainty import (
+    Linearised,
+    SamplingDistribution,
+    combine,
+    critical_value,
+)
+
+# A first stage is locally weak if over this share of rows keep under half of their own estimate...
+_WEAK_SHARE = 0.1
+# ...unless those rows' own first stage is above this share of the whole sample's.
+_LOW_FIRST_STAGE = 0.6
+# The level at which some rows' first stage must fall short of the whole sample's.
+_SHORTFALL_LEVEL = 0.01
+
+
+def _f_statistic(stage: SamplingDistribution | None) -> float:
+    if stage is None:
+        return 0.0
+    return float(stage.params[0] ** 2 / stage.cov[0, 0]) if stage.cov[0, 0] > 0 else np.inf
+
+
+class InstrumentScores(Scores):
+    """The assignment is the instrument, and scores are divided by its effect on the treatment."""
+
+    role = "instrument"
+    propensity_name = "z_hat"
+    arm_names = ("with the instrument", "without")
+
+    @property
+    def assignment(self) -> Column:
+        """The instrument."""
+        return self.state.problem.data.roles["instrument"]
+
+    @property
+    def propensity(self) -> Floats:
+        """The instrument's mean, given the covariates."""
+        return self.centring["z_hat"]
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        """The populations that can be averaged over."""
+        return ("compliers", "all", "overlap")
+
+    @property
+    def leading_targets(self) -> tuple[str, ...]:
+        """Those that a summary may lead with."""
+        return ("compliers", "overlap")
+
+    @property
+    def debiasing(self) -> Floats:
+        """The factor on each row's outcome in its score."""
+        return self.inverse_weight / self.centring["compliance"]
+
+    @cached_property
+    def reduced_forms(self) -> tuple[Floats, Floats]:
+        """The scores for the instrument's effect on the outcome, and on the treatment."""
+        compliance, z = self.centring["compliance"], self.assignment_residual
+        weight = self.inverse_weight
+        return (
+            doubly_robust_scores(self.outcome_residual, z, compliance * self.effect, weight),
+            doubly_robust_scores(self.treatment_residual, z, compliance, weight),
+        )
+
+    def projection(self, target: str, rows: Ints, columns: Floats) -> list[Linearised]:
+        """Return the coefficients of the effect on some columns, in the target's population."""
+        if target != "compliers":
+            return super().projection(target, rows, columns)
+        outcome, treatment = (scores[rows] for scores in self.reduced_forms)
+        units, noise = self.units.take(rows), self.inverse_weight[rows]
+        return regress(outcome, treatment[:, None] * columns, units, columns, noise)
+
+    def overlap_projection(self, rows: Ints, columns: Floats) -> list[Linearised]:
+        """Return two-stage least squares on the residuals."""
+        y, w = self.outcome_residual[rows], self.treatment_residual[rows]
+        return slopes(y, w, self.units.take(rows), self.assignment_residual[rows], columns)
+
+    def first_stage(self, rows: Ints | None = None) -> SamplingDistribution:
+        """Return the robust slope of the treatment's residual on the instrument's."""
+        rows = np.flatnonzero(self.units.weight > 0) if rows is None else rows
+        units = self.units.take(rows)
+        w, z = self.treatment_residual[rows], self.assignment_residual[rows]
+        return combine(slopes(w, z, units), units)
+
+    def _stage_in(self, rows: Ints | None) -> SamplingDistribution | None:
+        """Return the first stage, or None if there are too few rows for one."""
+        try:
+            return self.first_stage(rows)
+        except DataError:
+            return None
+
+    @cached_property
+    def _overall_stage(self) -> SamplingDistribution | None:
+        return self._stage_in(None)
+
+    def doubts(self, rows: Ints, target: str) -> list[Doubt]:
+        """Add a weak instrument."""
+        weakness = self.weakness(rows, target)
+        weak: list[Doubt] = [(weakness, WeakInstrumentWarning)] if weakness else []
+        return super().doubts(rows, target) + weak
+
+    def group_doubts(self, groups: dict[object, Ints], target: str) -> list[Doubt]:
+        """Add the groups that lack a first stage."""
+        doubts = super().group_doubts(groups, target)
+        weak = [key for key, rows in groups.items() if self._is_weak(self._stage_in(rows), target)]
+        if weak:
+            change = 'target_sample="compliers" and ' if target == "all" else ""
+            message = (
+                f"The instrument is weak (F below {STRONG_F}) in the groups {some_of(weak)}. Use "
+                f"{change}conf_int(weak_robust=True)."
+            )
+            doubts.append((message, WeakInstrumentWarning))
+        return doubts
+
+    def weakness(self, rows: Ints, target: str) -> str | None:
+        """Describe whichever weakness of the instrument matters to this target, if there is one."""
+        local = self._local_weakness(rows) if target == "all" else None
+        return " ".join(filter(None, [self._overall_weakness(rows, target), local])) or None
+
+    def strength_notes(self, rows: Ints) -> list[str]:
+        """Say how strong the instrument is, overall and locally."""
+        strength = f"First-stage F statistic: {_f_statistic(self._overall_stage):.1f}."
+        return [
+            self._overall_weakness(rows, "all") or strength,
+            self._local_weakness(rows) or self._shrinkage_report(rows),
+        ]
+
+    def _is_weak(self, own: SamplingDistribution | None, target: str) -> bool:
+        """Whether some rows' own first stage is too weak for this target's average over them."""
+        if _f_statistic(own) >= STRONG_F:
+            return False
+        if target != "all":
+            return True
+        # Scores divide by the forest's first stage, not by these rows' own. So a low F matters only
+        # if their first stage is really lower, and not if they are merely few.
+        if own is None or self._overall_stage is None:
+            return False
+        overall = self._overall_stage.params[0]
+        margin = critical_value(_SHORTFALL_LEVEL, own.df[0]) * np.sqrt(own.cov[0, 0])
+        return bool((overall - own.params[0]) * np.sign(overall) > margin)
+
+    def _overall_weakness(self, rows: Ints, target: str) -> str | None:
+        """Describe an instrument that is weak overall, or over some rows as a whole, if it is."""
+        stage, where = self._overall_stage, ""
+        if _f_statistic(stage) >= STRONG_F:
+            stage, where = self._stage_in(rows), " in these rows"
+            if not self._is_weak(stage, target):
+                return None
+        return (
+            f"The instrument {self.assignment.name!r} is weak{where}: the first stage has F = "
+            f"{_f_statistic(stage):.1f}, below {STRONG_F}. Estimates may be biased, and intervals "
+            'too short. Use average_treatment_effect("compliers").conf_int(weak_robust=True).'
+        )
+
+    def _shrinkage_report(self, rows: Ints) -> str:
+        """Say for what share of some rows the first stage is locally weak."""
+        model = self.state.fitted.model
+        if model.local_share is None:
+            return "This saved forest does not shrink weakly instrumented CATEs. Refit it to do so."
+        kept, pooled = model.local_share[rows], model.pooled.effect / self.state.problem.unit[0]
+        if not (kept < 1).any():
+            return f"The local first stage has F of at least {STRONG_F} at every row."
+        return (
+            f"The first stage is locally weak (F below {STRONG_F}) for {np.mean(kept < 1):.1%} of "
+            f"the rows. Their CATEs are shrunk towards the pooled estimate, {pooled:.4g}, by "
+            f"{np.mean(1 - kept[kept < 1]):.0%} on average."
+        )
+
+    def _local_weakness(self, rows: Ints) -> str | None:
+        """Describe an instrument that is weak for a good part of some rows, if it is."""
+        kept = self.state.fitted.model.local_share
+        weak = rows[:0] if kept is None else rows[kept[rows] < 0.5]
+        if len(weak) <= _WEAK_SHARE * len(rows):
+            return None
+        # Some neighbourhoods are weak by chance. Their own first stage then shows nothing amiss.
+        own = self._stage_in(weak) if len(weak) < len(rows) / 2 else None
+        overall = self._overall_stage
+        if own and overall and own.params[0] / overall.params[0] > _LOW_FIRST_STAGE:
+            return None
+        return (
+            f"{self._shrinkage_report(rows)} The data say little about effects there, or about "
+            'averages that count those rows in full. Prefer target_sample="compliers".'
+        )

@@ -1,0 +1,195 @@
+"""Finds the rows whose effect the data say next to nothing about, and words the warnings."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from llforest._typing import Floats, Ints, Mask
+from llforest.errors import DataError, some_of
+from llforest.families.exposures import propensity_limits
+
+if TYPE_CHECKING:
+    from llforest.families.scores import Scores
+
+# A propensity is thin within this distance of 0 or 1, or within a quarter of a rare arm's share.
+_THIN = 0.05
+# A dose is thin where its spread is below this share of the average.
+_THIN_SPREAD = 0.25
+# Beyond this share of thin rows in its population, the summary does not show an average.
+_UNIDENTIFIED_SHARE = 0.1
+_POPULATIONS = {"treated": "the treated", "control": "the controls"}
+
+
+def thin_limit(in_arm: Floats) -> float:
+    """Return the chance of an arm below which a row has hardly any counterpart in it."""
+    return min(_THIN, float(in_arm.mean()) / 4)
+
+
+class Overlap:
+    """Subclasses say which rows are thin, and why."""
+
+    # Averages warn if more than this share of their population is thin.
+    tolerated_share: ClassVar[float] = 0.01
+    thin_rows_have: ClassVar[str] = "hardly any counterparts in the other arm"
+
+    def __init__(self, scores: Scores) -> None:
+        self.scores = scores
+
+    def thin(self, target: str) -> Mask:
+        """Return the rows that are thin for a target."""
+        raise NotImplementedError
+
+    def cause(self, who: str) -> str:
+        """Say what is thin about some rows."""
+        raise NotImplementedError
+
+    def all_clear(self, share: float) -> list[str]:
+        """Return what a summary says if overlap is good."""
+        return []
+
+    def thin_share(self, rows: Ints, target: str = "all") -> float:
+        """Return the share of the target's population that is thin."""
+        rows = self.scores.population(target, rows)
+        if target == "overlap" or len(rows) == 0:
+            return 0.0
+        return float(self.scores.units.take(rows).mean(self.thin(target)[rows].astype(float)))
+
+    def is_unidentified(self, rows: Ints, target: str) -> bool:
+        """Whether too much of the target's population is thin for its average to mean anything."""
+        return self.thin_share(rows, target) > _UNIDENTIFIED_SHARE
+
+    def identified_target(self, rows: Ints) -> str:
+        """Return the widest population whose average effect the data can identify."""
+        wanted = self.scores.leading_targets
+        return next(each for each in wanted if not self.is_unidentified(rows, each))
+
+    def problem(self, rows: Ints, target: str) -> str | None:
+        """Describe poor overlap among some rows, if it is poor for this target."""
+        share = self.thin_share(rows, target)
+        if share <= self.tolerated_share:
+            return None
+        cause = self.cause(f"{share:.1%} of {_POPULATIONS.get(target, 'the rows')}")
+        better = self.identified_target(rows)
+        arm = f'target_sample="{better}" or ' if better in _POPULATIONS and better != target else ""
+        outcome = "rests on extrapolation" if share > _UNIDENTIFIED_SHARE else "may be unstable"
+        return self.scores.about(
+            f"Poor overlap: {cause}. An average that includes them {outcome}, and its interval "
+            f'does not allow for that. Consider {arm}target_sample="overlap".'
+        )
+
+    def group_problem(self, groups: dict[object, Ints], target: str) -> str | None:
+        """Name the groups whose averages are not identified, if there are any."""
+        thin = [label for label, rows in groups.items() if self.is_unidentified(rows, target)]
+        if not thin:
+            return None
+        return self.scores.about(
+            f"Overlap is poor in the groups {some_of(thin)}, so their estimates rest on "
+            'extrapolation. Consider target_sample="overlap".'
+        )
+
+    def summary_notes(self, rows: Ints, lead: str) -> list[str]:
+        """Say how good overlap is, and why the summary leads with the target that it does."""
+        scores, notes, share = self.scores, [], self.thin_share(rows)
+        if lead != scores.leading_targets[0] and self.is_unidentified(rows, "all"):
+            notes.append(
+                scores.about(
+                    f"Poor overlap: {share:.1%} of the rows have {self.thin_rows_have}, given "
+                    "their covariates. The data cannot identify the average effect over everyone, "
+                    "so it is not shown, and those rows' CATEs are extrapolations. The estimate "
+                    f'above is for target_sample="{lead}".'
+                )
+            )
+        notes += filter(None, [self.problem(rows, lead)])
+        notes = notes or [scores.about(note) for note in self.all_clear(share)]
+        return notes + (self.clipping_notes(rows, lead) if scores.obstacle(rows) is None else [])
+
+    @property
+    def clipping_limits(self) -> str:
+        """What clipping did."""
+        low, high = propensity_limits(self.scores.assignment.values)
+        return f"propensities were clipped to [{low:.3g}, {high:.3g}]"
+
+    def count_clipped(self, before: Scores, rows: Ints) -> str | None:
+        """Say how many of some rows' propensities were clipped, if any were."""
+        scores = self.scores
+        clipped = before.propensity[rows] != scores.propensity[rows]
+        if not clipped.any():
+            return None
+        assigned, (arm, other) = (
+            int(scores.assignment.values[rows][clipped].sum()),
+            scores.arm_names,
+        )
+        return (
+            f"{clipped.sum()} {self.clipping_limits}: {assigned} {arm}, "
+            f"{clipped.sum() - assigned} {other}."
+        )
+
+    def clipping_notes(self, rows: Ints, target: str | None = None) -> list[str]:
+        """Say how many propensities were clipped and, given a target, what that did to it."""
+        scores, before = self.scores, self.scores.unclipped()
+        if before is None:
+            # The first file format kept only the count.
+            count = scores.centring.n_clipped
+            return [f"{count} {self.clipping_limits}."] if count else []
+        text = self.count_clipped(before, rows)
+        if text is None:
+            return []
+        if target is not None:
+            text += " " + self._effect_of_clipping(before, rows, target)
+        return [scores.about(text)]
+
+    def _effect_of_clipping(self, before: Scores, rows: Ints, target: str) -> str:
+        with np.errstate(all="ignore"):
+            try:
+                unclipped = before.average(target, rows).value
+            except (DataError, np.linalg.LinAlgError):
+                unclipped = np.nan
+        if not np.isfinite(unclipped):
+            return "Without clipping, some rows would have infinite weight."
+        estimate = self.scores.average(target, rows).value
+        return f"That moved the estimate from {unclipped:.4g} to {estimate:.4g}."
+
+
+class TwoArmOverlap(Overlap):
+    """A row is thin if its propensity is near 0 or 1."""
+
+    @property
+    def _limits(self) -> tuple[float, float]:
+        assigned = self.scores.assignment.values
+        return thin_limit(assigned), 1 - thin_limit(1 - assigned)
+
+    def thin(self, target: str) -> Mask:
+        """Return the rows that lack counterparts. An arm's own rows need only the other arm."""
+        propensity, (low, high) = self.scores.propensity, self._limits
+        thin = (propensity < low) & (target != "treated")
+        return thin | (propensity > high) & (target != "control")
+
+    def cause(self, who: str) -> str:
+        """Give the limits."""
+        low, high = self._limits
+        return (
+            f"for {who}, the {self.scores.role}'s propensity is below {low:.2g} or above "
+            f"{high:.3g}, so they have {self.thin_rows_have}"
+        )
+
+    def all_clear(self, share: float) -> list[str]:
+        """Give the share beyond the limits."""
+        low, high = self._limits
+        return [f"Overlap: {share:.1%} of propensities are outside [{low:.2g}, {high:.3g}]."]
+
+
+class DoseOverlap(Overlap):
+    """A row is thin if its dose could hardly have been different."""
+
+    tolerated_share = 0.05
+    thin_rows_have = "hardly any variation"
+
+    def thin(self, target: str) -> Mask:
+        """Return the rows whose spread is far below the average."""
+        return np.asarray(self.scores.spread < _THIN_SPREAD * self.scores.spread.mean())
+
+    def cause(self, who: str) -> str:
+        """Name the dose."""
+        return f"given the covariates, {self.scores.assignment.name!r} barely varies for {who}"

@@ -1,0 +1,130 @@
+"""What was asked of a family, and all that its fitted forest knows."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from llforest._typing import Floats, Mask
+from llforest.design.nesting import nesting_problem
+from llforest.design.training import TrainingData
+from llforest.engine.runner import Runner
+from llforest.engine.sample import Sample
+from llforest.engine.terms import candidate_terms
+from llforest.families.family import Family
+from llforest.families.outputs import Outputs
+from llforest.inference.uncertainty import Units
+from llforest.options import Options
+from llforest.tuning.fitting import Fitted
+from llforest.tuning.loss import Objective
+from llforest.tuning.screening import Screen
+
+
+@dataclass(frozen=True, eq=False)
+class Centring:
+    """The nuisances by name, such as y_hat for E[Y | X].
+
+    If any propensities were clipped, `unclipped` holds them all as they were before.
+    """
+
+    estimates: dict[str, Floats] = field(default_factory=dict)
+    n_clipped: int = 0
+    unclipped: Floats | None = None
+
+    def __getitem__(self, name: str) -> Floats:
+        return self.estimates[name]
+
+    def take(self, rows: Any) -> "Centring":
+        """Return the estimates for some rows."""
+        return Centring({name: values[rows] for name, values in self.estimates.items()})
+
+    def replacing(self, name: str, values: Floats) -> "Centring":
+        """Return a copy with other values for one nuisance."""
+        return replace(self, estimates=self.estimates | {name: values})
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What was asked, with `options` resolved. The forests without ll_ are not `corrected`."""
+
+    family: Family
+    corrected: bool
+    data: TrainingData
+    options: Options
+    x: Floats
+    centring: Centring = field(default_factory=Centring)
+
+    @cached_property
+    def base(self) -> Sample:
+        """The sample before any residualising."""
+        data = self.data
+        return Sample(self.x, self.family.outcomes(data), data.cluster_codes(), data.weights())
+
+    @cached_property
+    def objective(self) -> Objective:
+        """The sample that the forest is grown on, and its loss."""
+        return self.family.objective(self)
+
+    @cached_property
+    def outputs(self) -> Outputs:
+        """The names of the estimates at each point."""
+        return self.family.outputs(self.data)
+
+    @property
+    def unit(self) -> Floats:
+        """What each of the model's outputs is divided by, to be in the user's units."""
+        return self.objective.sample.unit
+
+    @property
+    def outcome_name(self) -> str:
+        """The left-hand side of the formula."""
+        return self.data.roles["outcome"].name
+
+    @cached_property
+    def nesting(self) -> str | None:
+        """A description of the covariates that are nested in the clusters, if any are."""
+        if "clusters" not in self.data.roles:
+            return None
+        name = self.data.roles["clusters"].name
+        return nesting_problem(self.data.design, self.x, self.base.clusters, name)
+
+    @cached_property
+    def units(self) -> Units:
+        """Weights and clusters for averages. Rows of zero weight are still in it."""
+        weight = self.base.averaging_weights(self.options.equalize_cluster_weights)
+        return Units(weight, self.base.clusters if "clusters" in self.data.roles else None)
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """A problem, its fit, and where further work runs. A family may keep its work in `cache`."""
+
+    problem: Problem
+    fitted: Fitted
+    runner: Runner
+    cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def screen(self) -> Screen:
+        """Return a fresh screen of the candidate terms."""
+        base = self.problem.base
+        candidates = candidate_terms(base.x, base.weight)
+        return Screen(self.problem.objective, candidates, self.problem.options.seed)
+
+    @property
+    def out_of_bag(self) -> Floats:
+        """The out-of-bag estimates, as rows x outputs in the user's units."""
+        return self.fitted.model.out_of_bag / self.problem.unit
+
+    @property
+    def usable(self) -> Mask:
+        """The training rows that have both weight and out-of-bag estimates."""
+        known = np.isfinite(self.fitted.model.out_of_bag).all(axis=1)
+        return np.asarray(known & (self.problem.objective.weight > 0))
+
+    @property
+    def error(self) -> float:
+        """The mean out-of-bag loss."""
+        objective, rows = self.problem.objective, np.arange(len(self.problem.x))
+        losses = objective.losses(self.fitted.model.out_of_bag[:, None], rows)
+        return float(objective.mean(losses, rows)[0])

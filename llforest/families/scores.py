@@ -1,0 +1,228 @@
+"""One output's doubly robust scores, and each average effect that is built on them."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from llforest._typing import Floats, Ints
+from llforest.design.coding import is_binary, two_levels
+from llforest.design.columns import Column
+from llforest.errors import DataError, LLForestWarning, OptionError, OverlapWarning, warn
+from llforest.families.overlap import DoseOverlap, Overlap, TwoArmOverlap
+from llforest.families.problem import Centring, State
+from llforest.inference import averages
+from llforest.inference.regressions import regress, slopes
+from llforest.inference.uncertainty import Linearised
+from llforest.options import one_of
+from llforest.tuning.nuisances import NuisanceForests, dose_variance
+
+if TYPE_CHECKING:
+    from llforest.families.effects import EffectFamily
+
+TARGETS = ("all", "treated", "control", "overlap", "compliers")
+Doubt = tuple[str, type[LLForestWarning]]
+
+
+class Scores:
+    """The scores of an only treatment, with two arms or a dose. Subclasses cover the rest.
+
+    A score is ``effect + debiasing * residual``. The `assignment` is what is as good as random
+    given the covariates, and `propensity` is its mean.
+    """
+
+    role: ClassVar[str] = "treatment"
+    # The nuisance that holds the propensities, and the names of rows with and without assignment.
+    propensity_name: ClassVar[str] = "w_hat"
+    arm_names: ClassVar[tuple[str, str]] = ("treated", "controls")
+
+    def __init__(
+        self, family: EffectFamily, state: State, output: int = 0, centring: Centring | None = None
+    ) -> None:
+        problem = state.problem
+        self.family, self.state, self.output, self.units = family, state, output, problem.units
+        self.centring = centring or problem.centring
+        self.treatment = family.treatments(problem.data)[output]
+        expected = family.expected_treatments(problem.data, self.centring)
+        self.expected_treatment = expected[:, output]
+        self.treatment_residuals = family.treatment_values(problem.data) - expected
+        self.outcome_residual = problem.base.outcomes[:, 0] - self.centring["y_hat"]
+        effects = state.out_of_bag
+        self.effect = effects[:, output]
+        self.residual = self.outcome_residual - (effects * self.treatment_residuals).sum(axis=1)
+
+    @property
+    def assignment(self) -> Column:
+        """The treatment."""
+        return self.treatment
+
+    @property
+    def propensity(self) -> Floats:
+        """The assignment's mean, given the covariates."""
+        return self.expected_treatment
+
+    @property
+    def treatment_residual(self) -> Floats:
+        """The output's own treatment, less its mean."""
+        return self.treatment_residuals[:, self.output]
+
+    @cached_property
+    def assignment_residual(self) -> Floats:
+        """The variation that identifies the effect."""
+        return self.assignment.values - self.propensity
+
+    @cached_property
+    def has_arms(self) -> bool:
+        """Whether rows are assigned to arms, and not given a dose."""
+        return is_binary(self.assignment.values)
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        """The populations that can be averaged over, the widest first."""
+        return ("all", "treated", "control", "overlap") if self.has_arms else ("all", "overlap")
+
+    @property
+    def leading_targets(self) -> tuple[str, ...]:
+        """Those that a summary may lead with, in order of preference."""
+        return self.targets
+
+    @cached_property
+    def overlap(self) -> Overlap:
+        """How much the data say about each row's effect."""
+        return TwoArmOverlap(self) if self.has_arms else DoseOverlap(self)
+
+    def unclipped(self) -> Scores | None:
+        """Return the scores that unclipped propensities would give, if any were clipped."""
+        before = self.centring.unclipped
+        if before is None:
+            return None
+        centring = self.centring.replacing(self.propensity_name, before)
+        return type(self)(self.family, self.state, self.output, centring)
+
+    @cached_property
+    def forests(self) -> NuisanceForests:
+        """Further nuisance forests, which are grown only when a score needs them."""
+        problem = self.state.problem
+        return NuisanceForests.on(problem.base, problem.options, self.state.runner)
+
+    @cached_property
+    def spread(self) -> Floats:
+        """A dose's mean distance from its expectation, given the covariates."""
+        return self.forests.spread(self.assignment_residual)
+
+    @cached_property
+    def inverse_weight(self) -> Floats:
+        """The assignment's residual, over its variance given the covariates."""
+        residual = self.assignment_residual
+        if not self.has_arms:
+            return residual / dose_variance(residual, self.spread, self.units.weight)
+        return 1 / np.where(residual > 0, self.propensity, self.propensity - 1)
+
+    @property
+    def debiasing(self) -> Floats:
+        """The factor on each row's outcome in its score."""
+        return self.inverse_weight
+
+    @cached_property
+    def values(self) -> Floats:
+        """Each row's score."""
+        return self.effect + self.debiasing * self.residual
+
+    def checked_target(self, target: str, choices: tuple[str, ...] = TARGETS) -> str:
+        """Return `target_sample`, if this forest can average over it."""
+        target = one_of(*choices)("target_sample", target)
+        if target in self.targets:
+            return target
+        if target == "compliers":
+            raise OptionError("target_sample='compliers' needs a forest with an instrument.")
+        raise OptionError(
+            f"target_sample={target!r} needs a causal forest with a binary treatment. Use "
+            f"{', '.join(map(repr, self.targets[:-1]))} or 'overlap'."
+        )
+
+    def population(self, target: str, rows: Ints) -> Ints:
+        """Return those of some rows that a target's average describes."""
+        if target not in ("treated", "control"):
+            return rows
+        return rows[self.treatment.values[rows] == (target == "treated")]
+
+    def average(self, target: str, rows: Ints) -> Linearised:
+        """Return the average effect over some rows."""
+        if target == "all":
+            units = self.units.take(rows)
+            return averages.weighted_mean(self.values[rows], units, self.debiasing[rows])
+        if target in ("treated", "control"):
+            return self.average_on_arm(target, rows)
+        return self.projection(target, rows, np.ones((len(rows), 1)))[0]
+
+    def average_on_arm(self, target: str, rows: Ints) -> Linearised:
+        """Return the average effect on the treated, or on the controls."""
+        return averages.effect_on_arm(
+            self.effect[rows],
+            self.residual[rows],
+            self.treatment.values[rows] == 1,
+            self.propensity[rows],
+            target == "treated",
+            self.units.take(rows),
+        )
+
+    def projection(self, target: str, rows: Ints, columns: Floats) -> list[Linearised]:
+        """Return the coefficients of the effect on some columns, in the target's population."""
+        if target == "overlap":
+            return self.overlap_projection(rows, columns)
+        units = self.units.take(rows)
+        return regress(self.values[rows], columns, units, noise=self.debiasing[rows])
+
+    def overlap_projection(self, rows: Ints, columns: Floats) -> list[Linearised]:
+        """Return those coefficients, with rows weighted by the treatment's variance."""
+        y, w = self.outcome_residual[rows], self.treatment_residual[rows]
+        return slopes(y, w, self.units.take(rows), None, columns)
+
+    def obstacle(self, rows: Ints) -> str | None:
+        """Say why no effect can be estimated from some rows, if none can."""
+        if len(rows) == 0 or np.ptp(self.assignment.values[rows]) == 0:
+            return f"only one arm: the {self.role} {self.assignment.name!r} is constant there"
+        if self.units.take(rows).count < 2:
+            return "only one cluster, which gives no standard error"
+        return None
+
+    def require_contrast(self, rows: Ints, who: str) -> None:
+        """Raise if no effect can be estimated from some rows."""
+        if reason := self.obstacle(rows):
+            raise DataError(f"{who} have {reason}. Use more rows.")
+
+    def about(self, sentence: str) -> str:
+        """Say which output a sentence is about, if there are several."""
+        return self.state.problem.outputs.about(self.output, sentence)
+
+    def doubts(self, rows: Ints, target: str) -> list[Doubt]:
+        """Return each reason to doubt an average over some rows."""
+        problem = self.overlap.problem(rows, target)
+        return [(problem, OverlapWarning)] if problem else []
+
+    def group_doubts(self, groups: dict[object, Ints], target: str) -> list[Doubt]:
+        """Return the reasons to doubt some groups' averages, where the whole sample gives none."""
+        problem = self.overlap.group_problem(groups, target)
+        return [(problem, OverlapWarning)] if problem else []
+
+    def propensities_by_arm(self) -> dict[str, Floats]:
+        """Return each arm's propensities, under a label for a plot."""
+        assignment = self.assignment
+        if not self.has_arms:
+            raise OptionError(
+                f"The overlap plot needs arms, and {assignment.name!r} is taken as a dose."
+            )
+        arms = {}
+        for value, level in reversed(list(enumerate(two_levels(assignment)))):
+            own = self.propensity[assignment.values == value]
+            arms[f"{assignment.name.lstrip('_')} = {level} ({len(own):,} rows)"] = own
+        return arms
+
+
+def raise_doubts(doubts: list[Doubt]) -> list[str]:
+    """Warn of each doubt, and return them as notes."""
+    for message, category in doubts:
+        warn(message, category)
+    return [message for message, _ in doubts]

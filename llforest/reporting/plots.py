@@ -1,0 +1,184 @@
+"""Plots. Each draws on the given axes, or on new ones, and returns them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from llforest._typing import Floats
+from llforest.families.outputs import Outputs
+from llforest.inference.uncertainty import SamplingDistribution, critical_value
+from llforest.reporting.tuning import penalty_name
+
+try:
+    from matplotlib.axes import Axes
+except ImportError as error:
+    raise ImportError("Plots need matplotlib. Install it, or llforest's 'plot' extra.") from error
+
+_MOST_VARIABLES = 20
+_GUIDE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "linestyle": "--"}
+
+
+def _axes(ax: Axes | None, title: str, xlabel: object = "", ylabel: object = "") -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(layout="constrained")[1]
+    ax.set(title=_text(title), xlabel=_text(xlabel), ylabel=_text(ylabel))
+    return ax
+
+
+def _text(label: object) -> str:
+    # Two dollar signs would start matplotlib's maths.
+    text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    return text.replace("$", r"\$")
+
+
+def _legend_text(label: object) -> str:
+    # matplotlib leaves out of the legend any label that starts with an underscore.
+    return f" {_text(label)}" if str(label).startswith("_") else _text(label)
+
+
+def _error_bars(frame: pd.DataFrame, centre: str, prefix: str) -> list[pd.Series]:
+    # An interval that meets the outcome's bound is shorter on that side.
+    return [frame[centre] - frame[f"{prefix}_lower"], frame[f"{prefix}_upper"] - frame[centre]]
+
+
+def _band(ax: Axes, x: pd.Index, lower: pd.Series, upper: pd.Series, line: Any) -> None:
+    # NumPy 1.24.0 cannot mask pandas objects, as this asks it to.
+    arrays = [np.asarray(values) for values in (x, lower, upper)]
+    ax.fill_between(arrays[0], arrays[1], arrays[2], color=line.get_color(), alpha=0.2, linewidth=0)
+
+
+def _name_rows(ax: Axes, labels: pd.Index) -> None:
+    ax.set_yticks(range(len(labels)), [_text(label) for label in labels])
+    ax.set_ylim(len(labels) - 0.5, -0.5)
+
+
+def _legend(ax: Axes, outputs: Outputs) -> None:
+    if outputs.kind is not None:
+        ax.legend(title=outputs.kind)
+
+
+def curves(
+    frame: pd.DataFrame, outputs: Outputs, ylabel: str, alpha: float, ax: Axes | None
+) -> Axes:
+    """Draw each output's partial dependence with its band, or a factor's levels with bars."""
+    title = f"Partial dependence, with {100 * (1 - alpha):g}% intervals"
+    ax = _axes(ax, title, frame.index.name, ylabel)
+    is_curve = frame.index.dtype.kind in "fM" and len(frame) > 2
+    for position, output in enumerate(outputs.labels):
+        own, label = frame.iloc[:, position :: len(outputs)], _legend_text(output)
+        own = own.set_axis(own.columns.get_level_values(0), axis=1)
+        if is_curve:
+            own = own.sort_index()
+            [line] = ax.plot(own.index, own["mean"], label=label)
+            _band(ax, own.index, own["mean_ci_lower"], own["mean_ci_upper"], line)
+            continue
+        # Outputs stand side by side, so that their bars do not hide each other.
+        x = np.arange(len(own)) + 0.4 * (position - (len(outputs) - 1) / 2) / len(outputs)
+        bars = _error_bars(own, "mean", "mean_ci")
+        ax.errorbar(x, own["mean"], bars, fmt="o", capsize=3, label=label)
+        ax.set_xticks(range(len(own)), [_text(level) for level in own.index])
+        ax.set_xlim(-0.5, len(own) - 0.5)
+    _legend(ax, outputs)
+    return ax
+
+
+def intervals(frame: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
+    """Draw labelled estimates with their intervals."""
+    ax = _axes(ax, title, "estimate", tuple(name for name in frame.index.names if name))
+    bars = _error_bars(frame, "estimate", "ci")
+    ax.errorbar(frame["estimate"], range(len(frame)), xerr=bars, fmt="o", capsize=3)
+    ax.axvline(0, **_GUIDE)
+    _name_rows(ax, frame.index)
+    return ax
+
+
+def calibration(
+    groups: list[tuple[Floats, SamplingDistribution]], outputs: Outputs, label: str, ax: Axes | None
+) -> Axes:
+    """Draw each output's group means of outcomes, or of scores, against those of predictions."""
+    ax = _axes(ax, "Out-of-bag calibration", f"predicted {label}", f"observed {label}")
+    for output, (predicted, observed) in zip(outputs.labels, groups, strict=True):
+        half = critical_value(0.05, observed.df) * np.sqrt(np.diag(observed.cov))
+        ax.errorbar(
+            predicted, observed.params, half, fmt="o", capsize=3, label=_legend_text(output)
+        )
+    ax.axline((predicted[0], predicted[0]), slope=1, **_GUIDE)
+    _legend(ax, outputs)
+    return ax
+
+
+def split_frequencies(counts: pd.DataFrame, ax: Axes | None) -> Axes:
+    """Draw each depth's shares of splits as a heat map."""
+    shares = counts.div(counts.sum(axis=1).clip(lower=1), axis=0)
+    shares = shares.loc[:, shares.columns.isin(shares.sum().nlargest(_MOST_VARIABLES).index)]
+    ax = _axes(ax, "Split frequencies", "depth")
+    image = ax.imshow(shares.T, cmap="Blues", aspect="auto", vmin=0)
+    ax.set_xticks(range(len(shares)), [str(depth) for depth in shares.index])
+    _name_rows(ax, shares.columns)
+    ax.figure.colorbar(image, ax=ax, label="share of splits")
+    return ax
+
+
+def importance(values: pd.Series, ax: Axes | None) -> Axes:
+    """Draw the largest importances as bars."""
+    top = values.nlargest(_MOST_VARIABLES)
+    ax = _axes(ax, "Variable importance", "share of the top splits")
+    ax.barh(range(len(top)), top)
+    _name_rows(ax, top.index)
+    return ax
+
+
+def tuning_path(trials: pd.DataFrame, loss_name: str, ax: Axes | None) -> Axes:
+    """Draw the error at each lambda, for each degree."""
+    trials = trials[trials["stage"] == "correction"]
+    lambdas = np.unique(trials["ll_lambda"])
+    trials = trials.assign(position=np.searchsorted(lambdas, trials["ll_lambda"]))
+    ax = _axes(ax, "Tuning path", "lambda", f"out-of-bag {loss_name}")
+    for degree, path in trials[trials["ll_degree"] > 0].groupby("ll_degree"):
+        ax.plot(path.groupby("position")["error"].min(), marker=".", label=f"degree {degree}")
+    ax.axhline(trials["error"].iloc[0], label="no correction", **_GUIDE)
+    chosen = trials[trials["chosen"]]
+    ax.plot(chosen["position"], chosen["error"], "k*", markersize=11, label="chosen")
+    ax.set_xticks(range(len(lambdas)), list(map(penalty_name, lambdas)), rotation=45)
+    ax.legend()
+    return ax
+
+
+def toc(frame: pd.DataFrame, critical: float, ax: Axes | None) -> Axes:
+    """Draw each TOC curve with a band of `critical` standard errors."""
+    title = "Targeting operator characteristic"
+    ax = _axes(ax, title, "share treated, by priority", "effect above the average")
+    keys = frame.index.droplevel("q") if frame.index.nlevels > 1 else pd.Index([""] * len(frame))
+    rules = [(key, frame[keys.isin([key])]) for key in keys.unique()]
+    for name, rule in rules:
+        q, half = rule.index.get_level_values("q"), critical * rule["std_err"]
+        [line] = ax.plot(q, rule["estimate"], label=_legend_text(name))
+        _band(ax, q, rule["estimate"] - half, rule["estimate"] + half, line)
+    ax.axhline(0, **_GUIDE)
+    if frame.index.nlevels > 1:
+        ax.legend()
+    return ax
+
+
+def overlap(propensities: dict[str, Floats], whose: str, ax: Axes | None) -> Axes:
+    """Draw labelled sets of propensities as shares of their set, so that a rare arm shows too."""
+    ax = _axes(ax, "Overlap", "estimated propensity", f"share of {whose} (square-root scale)")
+    edges = np.linspace(0, 1, 41).tolist()
+    for label, own in propensities.items():
+        shares = np.full(len(own), 1 / len(own))
+        ax.hist(own, edges, weights=shares, alpha=0.55, label=_text(label))
+    # One arm can pile up in a single bin, which on a linear scale would flatten the other.
+    ax.set_yscale("function", functions=(_signed_root, _signed_square))
+    ax.legend()
+    return ax
+
+
+def _signed_root(values: Floats) -> Floats:
+    return np.asarray(np.sign(values) * np.sqrt(np.abs(values)))
+
+
+def _signed_square(values: Floats) -> Floats:
+    return np.asarray(values * np.abs(values))

@@ -1,0 +1,56 @@
+"""Saves, loads and pickles what a fitted forest knows."""
+
+import importlib
+import os
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
+
+from llforest.errors import FileFormatError
+from llforest.families.problem import State
+from llforest.storage import archive
+from llforest.storage.migrations import migrate
+from llforest.storage.schema import pack, unpack
+from llforest.storage.sizes import check_sizes
+
+
+def save(state: State, path: str | os.PathLike[str]) -> None:
+    """Write a forest to a file."""
+    archive.write_archive(pack(state), path)
+
+
+def load(path: str | os.PathLike[str], trusted: Mapping[str, Any] | None) -> State:
+    """Read a file of any format. `trusted` is the user's variables, if any code may run."""
+    document = archive.read_archive(path, lambda outline: check_sizes(migrate(outline)))
+    try:
+        return unpack(migrate(document), trusted)
+    except (FileFormatError, MemoryError):
+        raise
+    except RecursionError:
+        raise FileFormatError(f"{path} is corrupted: it is nested too deeply.") from None
+    except (
+        ArithmeticError,
+        AttributeError,
+        LookupError,
+        SyntaxError,
+        TypeError,
+        ValueError,
+    ) as error:
+        raise FileFormatError(f"{path} is corrupted, or its formula fails: {error!r}") from error
+
+
+def for_pickle(state: State) -> tuple[dict[str, Any], dict[str, Any], dict[str, str]]:
+    """Return the document that `save` writes, and the user's objects and modules in its formula."""
+    scope = state.problem.data.design.formula.scope
+    modules = {name: v.__name__ for name, v in scope.items() if isinstance(v, ModuleType)}
+    objects = {name: value for name, value in scope.items() if name not in modules}
+    return pack(state), objects, modules
+
+
+def from_pickle(
+    document: dict[str, Any], objects: dict[str, Any], modules: dict[str, str]
+) -> State:
+    """Undo `for_pickle`, for a document of any format."""
+    archive.check_version(document)
+    imported = {name: importlib.import_module(module) for name, module in modules.items()}
+    return unpack(migrate(document), objects | imported)

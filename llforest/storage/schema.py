@@ -1,0 +1,186 @@
+"""The current file format, key by key.
+
+Every key is spelt out here, and none is taken from the name of a field. So a field can be renamed
+freely, while a key changes only with a new version and a migration. docs/saving.md lists them.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from llforest._version import __version__
+from llforest.design.design import Design
+from llforest.design.roles import CLUSTERS, WEIGHTS, role_of
+from llforest.design.training import TrainingData
+from llforest.engine.equation import Penalties
+from llforest.engine.model import Model
+from llforest.engine.runner import Runner
+from llforest.engine.smoother import VarianceParts
+from llforest.engine.terms import MISSING, Terms
+from llforest.errors import FileFormatError
+from llforest.families.family import FAMILIES, Family
+from llforest.families.problem import Centring, Problem, State
+from llforest.options import Options, checked
+from llforest.storage import archive
+from llforest.storage.checks import expect, floats, integers, pack_forest, unpack_forest
+from llforest.storage.training import pack_training, unpack_training
+from llforest.tuning.fitting import Fitted
+from llforest.tuning.resolution import as_given, resolve_options
+
+# These are the user's own names for the options, which are promised for good.
+_CHOSEN = (
+    *("num_trees", "sample_fraction", "mtry", "min_node_size", "honesty", "honesty_fraction"),
+    *("honesty_prune_leaves", "alpha", "imbalance_penalty", "ci_group_size", "stabilize_splits"),
+    *("equalize_cluster_weights", "ll_split_lambda", "ll_split_cutoff", "ll_split_weight_penalty"),
+    *("ll_lambda", "ll_weight_penalty", "ll_degree"),
+)
+_ASKED = (
+    *(*_CHOSEN, "missing", "enable_ll_split", "seed"),
+    *("tune_parameters", "tune_num_trees", "tune_num_reps"),
+)
+
+
+def pack(state: State) -> dict[str, Any]:
+    """Return a document of plain values and arrays."""
+    problem, fitted, model = state.problem, state.fitted, state.fitted.model
+    parts = model.variance_parts
+    return {
+        "format": archive.FORMAT,
+        "version": archive.VERSION,
+        "written_by": __version__,
+        "family": problem.family.name,
+        "arguments": problem.family.saved_arguments(),
+        "corrected": problem.corrected,
+        "options": _pack_options(problem.options, problem.data.design),
+        "given": problem.options.given,
+        "chosen": {name: getattr(fitted.options, name) for name in _CHOSEN},
+        "training": pack_training(problem.data),
+        "x": problem.x,
+        "nuisances": problem.centring.estimates,
+        "n_clipped": problem.centring.n_clipped,
+        "unclipped": problem.centring.unclipped,
+        "forest": pack_forest(model.forest),
+        "split_terms": _pack_terms(fitted.split_terms),
+        "terms": _pack_terms(model.terms),
+        "penalty": model.penalties.ll_lambda[0],
+        "out_of_bag": model.out_of_bag,
+        "carried": model.carried,
+        "delta_variance": parts and parts.delta,
+        "bias": parts and parts.bias,
+        "local_share": model.local_share,
+        "uncorrected_error": fitted.uncorrected_error,
+        "trials": fitted.trials,
+    }
+
+
+def _pack_options(options: Options, design: Design) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in _ASKED} | {
+        "ll_split_variables": as_given(options.ll_split_variables, design),
+        "linear_correction_variables": as_given(options.linear_correction_variables, design),
+    }
+
+
+def _pack_terms(terms: Terms) -> dict[str, Any]:
+    return {
+        "column": terms.column,
+        "kind": terms.kind,
+        "low": terms.low,
+        "high": terms.high,
+        "mean": terms.mean,
+        "sd": terms.sd,
+        "offset": terms.offset,
+        "scale": terms.scale,
+    }
+
+
+def unpack(saved: dict[str, Any], trusted: Mapping[str, Any] | None) -> State:
+    """Rebuild a forest, and check all that a kernel would trust."""
+    problem = _unpack_problem(saved, trusted)
+    sample = problem.objective.sample
+    n_rows, n_columns = sample.x.shape
+    options = replace(problem.options, **checked(saved["chosen"]))
+    n_clusters = int(sample.clusters.max()) + 1
+    terms = _unpack_terms(saved["terms"], n_columns)
+    penalty = floats(saved["penalty"], (sample.n_blocks, len(terms)), "the penalty")
+    expect(np.all(penalty >= 0) and options.ll_lambda is not None, "a penalty is out of range")
+
+    def optional(key: str, *shape: int) -> Any:
+        return None if saved[key] is None else floats(saved[key], (n_rows, *shape), key)
+
+    delta, bias = (optional(key, sample.n_outputs) for key in ("delta_variance", "bias"))
+    expect((delta is None) == (bias is None), "a part of the variances is absent")
+    can_shrink = sample.regressors.instruments is not None
+    expect(saved["local_share"] is None or can_shrink, "it shrinks without an instrument")
+    out_of_bag = floats(saved["out_of_bag"], (n_rows, sample.n_outputs), "the out-of-bag estimates")
+    # Format 1 has estimates beyond the range. Those within it must keep their bits.
+    confined = sample.confine(out_of_bag)
+    is_within = np.isclose(confined, out_of_bag, rtol=1e-12, atol=0)
+    model = Model(
+        forest=unpack_forest(saved["forest"], sample.x.shape, n_clusters, options.ci_group_size),
+        sample=sample,
+        terms=terms,
+        penalties=Penalties(penalty[None], options.ll_weight_penalty),
+        out_of_bag=np.where(is_within, out_of_bag, confined),
+        carried=optional("carried", sample.outcomes.shape[1]),
+        variance_parts=None if delta is None else VarianceParts(delta=delta, bias=bias),
+        local_share=optional("local_share"),
+    )
+    fitted = Fitted(
+        model=model,
+        options=options,
+        split_terms=_unpack_terms(saved["split_terms"], n_columns),
+        uncorrected_error=float(saved["uncorrected_error"]),
+        trials=[dict(trial) for trial in saved["trials"]],
+    )
+    return State(problem, fitted, Runner())
+
+
+def _unpack_problem(saved: dict[str, Any], trusted: Mapping[str, Any] | None) -> Problem:
+    if saved["family"] not in FAMILIES:
+        raise FileFormatError(
+            f"This release has no {saved['family']!r} forests. If the file was saved by a newer "
+            "llforest, upgrade."
+        )
+    family = FAMILIES[saved["family"]].from_saved(saved["arguments"])
+    corrected = bool(saved["corrected"])
+    options = Options(**checked(saved["options"]), given=tuple(saved["given"]))
+    x = floats(saved["x"], saved["x"].shape[:2], "the covariate matrix")
+    data = unpack_training(saved["training"], options.missing, trusted, x)
+    _check_roles(family, data)
+    options = resolve_options(options, data.design, corrected, family.n_blocks(data))
+    shapes = {name: (len(x), *shape) for name, shape in family.nuisance_shapes(data).items()}
+    estimates = {
+        name: floats(saved["nuisances"][name], shapes[name], name, True) for name in shapes
+    }
+    unclipped = saved["unclipped"]
+    if unclipped is not None:
+        unclipped = floats(unclipped, shapes["w_hat"], "unclipped", True)
+    centring = Centring(estimates, int(saved["n_clipped"]), unclipped)
+    return Problem(family, corrected, data, options, x, centring)
+
+
+def _check_roles(family: Family, data: TrainingData) -> None:
+    present = set(map(role_of, data.roles))
+    optional = {
+        role.name for role in family.roles if role.is_nuisance or role in (WEIGHTS, CLUSTERS)
+    }
+    needed = {role.name for role in family.roles} - optional
+    expect(present - optional == needed, "a column is absent")
+    expect(all(np.isfinite(c.values).all() for c in data.roles.values()), "a value is not finite")
+    weight = data.weights()
+    expect(weight is None or weight.min() >= 0, "a weight is negative")
+
+
+def _unpack_terms(saved: dict[str, Any], n_columns: int) -> Terms:
+    column = integers(saved["column"], 0, n_columns, "the terms' columns")
+    kind = integers(saved["kind"], 0, MISSING + 1, "the terms' kinds")
+    expect(len(kind) == len(column), "arrays differ in length")
+    low, high, mean, sd, offset, scale = (
+        floats(saved[key], column.shape, "a term", True)
+        for key in ("low", "high", "mean", "sd", "offset", "scale")
+    )
+    return Terms(
+        column=column, kind=kind, low=low, high=high, mean=mean, sd=sd, offset=offset, scale=scale
+    )

@@ -1,0 +1,60 @@
+"""Resolves the options against a design: names become positions, and defaults numbers."""
+
+from dataclasses import replace
+
+from llforest.design.design import Design
+from llforest.engine.terms import MISSING, SQUARE, Terms
+from llforest.errors import OptionError
+from llforest.options import NO_CORRECTION, ListedColumns, Options, Variables, default_mtry
+
+_SQUARED = "^2"
+
+
+def resolve_options(options: Options, design: Design, corrected: bool, n_blocks: int) -> Options:
+    """Return the options that the tuner and the kernels read. Resolving twice changes nothing."""
+    options = replace(options, mtry=options.mtry or default_mtry(len(design.names)))
+    if not corrected:
+        return replace(options, **NO_CORRECTION)
+    if isinstance(options.ll_lambda, tuple) and n_blocks == 1:
+        raise OptionError(
+            "ll_lambda must be one number here. A pair (lambda_tau, lambda_a) is for forests for "
+            "effects."
+        )
+    resolved = {
+        name: _positions(value, design, name)
+        for name in ("ll_split_variables", "linear_correction_variables")
+        if (value := getattr(options, name)) is not None
+    }
+    variables = resolved["linear_correction_variables"]
+    if isinstance(variables, ListedColumns) and variables.squares and options.ll_degree == 1:
+        raise OptionError("linear_correction_variables lists squares, but ll_degree is 1.")
+    return replace(
+        options,
+        linear_correction_variables=variables,
+        ll_split_variables=resolved.get("ll_split_variables"),
+    )
+
+
+def _positions(value: Variables, design: Design, argument: str) -> Variables:
+    if not isinstance(value, tuple):
+        return value
+    squares = [item for item in value if str(item).endswith(_SQUARED) and item not in design.names]
+    columns = design.positions([item for item in value if item not in squares], argument)
+    squared = design.positions([str(item).removesuffix(_SQUARED) for item in squares], argument)
+    return ListedColumns(tuple(columns.tolist()), tuple(squared.tolist()))
+
+
+def as_given(value: Variables | None, design: Design) -> Variables | None:
+    """Return resolved variables as a user could have given them."""
+    if not isinstance(value, ListedColumns):
+        return value
+    return (*value.columns, *(design.names[column] + _SQUARED for column in value.squares))
+
+
+def term_names(terms: Terms, design: Design) -> list[str]:
+    """Name terms as `linear_correction_variables` takes them. Indicators go without saying."""
+    return [
+        design.names[column] + (_SQUARED if kind == SQUARE else "")
+        for column, kind in zip(terms.column, terms.kind, strict=True)
+        if kind != MISSING
+    ]
