@@ -17,16 +17,15 @@ import numpy as np
 import pandas as pd
 from common import STANDARD, arguments, show, timed
 from designs import frame, friedman
-from llforest.engine.settings import ForestSettings
 
 import llforest as llf
 from llforest.engine.columns import sort_columns
 from llforest.engine.forest import Forest
-from llforest.engine.growing import Detrending, grow_forest
+from llforest.engine.growing import grow_forest
 from llforest.engine.runner import Runner
 from llforest.engine.sample import Sample
 from llforest.engine.terms import LINEAR, candidate_terms
-from llforest.options import SPLIT_LAMBDA
+from llforest.options import Options
 
 PEER_TREES, SCALE = 200, 10
 Work = Callable[[], Any]
@@ -52,10 +51,10 @@ def standard(n: int = 10_000, **options: Any) -> Work:
 def growing(residual_splits: bool) -> Work:
     """Grow the standard job's trees, without its tuning and predictions."""
     x, y, _ = data()
-    sample, terms = Sample(x, y, np.arange(len(y), dtype=np.int32)), candidate_terms(x)
+    sample, terms = Sample(x, y[:, None], np.arange(len(y), dtype=np.int32)), candidate_terms(x)
     linear = terms.take((terms.kind == LINEAR) & residual_splits)
-    trend, settings = Detrending(linear, SPLIT_LAMBDA, len(y) // 16), ForestSettings(20, 2000)
-    return lambda: grow_forest(sample, sort_columns(x), settings, trend, 1, Runner(2))
+    options = Options(mtry=20, ll_split_cutoff=len(y) // 16, seed=1)
+    return lambda: grow_forest(sample, sort_columns(x), options, linear, Runner(2))
 
 
 def default() -> Work:

@@ -34,6 +34,14 @@ def instruction_set(request):
     simd.use_instruction_set(simd.instruction_sets()[-1])
 
 
+@pytest.fixture
+def vector_set(instruction_set):
+    """For tests that take the portable kernels as their reference."""
+    if instruction_set == "portable":
+        pytest.skip("The portable kernels are checked against NumPy, not against themselves.")
+    return instruction_set
+
+
 @pytest.fixture(params=ROLES)
 def family(request):
     return request.param

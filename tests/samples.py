@@ -45,6 +45,7 @@ ROLES = {
     "instrumental": {"treatment": "w", "instrument": "z"},
     "quantile": {},
 }
+EFFECTS = ["causal", "instrumental"]
 
 
 def fit(family, data, formula=WORKERS, **options):

@@ -155,8 +155,8 @@ def test_a_projection_follows_the_formula(forest):
 def test_ranks_use_no_outcome_from_their_own_cluster():
     own = DATA.firm == 3
     before, after = (
-        fit("causal", DATA.assign(y=DATA.y + shift * own * DATA.w), clusters="firm")._scores.ranks
-        for shift in (0, 50)
+        fit("causal", DATA.assign(y=y), clusters="firm")._selector.ranks[0]
+        for y in (DATA.y, DATA.y + 50 * own * DATA.w)
     )
     assert np.array_equal(before[own], after[own]) and not np.array_equal(before, after)
 

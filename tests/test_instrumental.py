@@ -4,13 +4,17 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from samples import PAPER, TRIAL, fit, noise, rmse, uniform, workers
+from scipy.stats import norm
 
 import llforest as llf
 from llforest.engine.queries import Points
 
 X, UNOBSERVED = uniform(3000, 4), noise(3000, 4)
 Z = np.random.default_rng(3).integers(0, 2, 3000)
-W = (UNOBSERVED + 2 * Z > 1).astype(int)
+# Compliance rises with x1, as the effect does. Scores that ignored it would be biased.
+PUSH = 1 + 3 * X.x1.to_numpy()
+W = (UNOBSERVED + PUSH * (Z - 0.5) > 0).astype(int)
+COMPLIANCE = 2 * norm.cdf(PUSH / 2) - 1
 EFFECT = 4 * X.x1 + 2 * X.x2
 Y = W * EFFECT + UNOBSERVED + 0.5 * noise(3000)
 
@@ -32,15 +36,15 @@ def test_endogeneity_is_removed_and_the_correction_helps():
         for f in (llf.ll_instrumental_forest, llf.instrumental_forest)
     )
     assert rmse(corrected.predict(), EFFECT) < 0.8 * rmse(plain.predict(), EFFECT)
-    for target in ("all", "overlap"):
-        average = corrected.average_treatment_effect(target)
-        assert abs(average.params.iloc[0] - EFFECT.mean()) < 3 * average.bse.iloc[0] < 0.25
+    for target, weights in (("all", None), ("compliers", COMPLIANCE), ("overlap", COMPLIANCE)):
+        average, truth = corrected.average_treatment_effect(target), np.average(EFFECT, 0, weights)
+        assert abs(average.params.iloc[0] - truth) < 3 * average.bse.iloc[0] < 0.25
     naive = llf.ll_causal_forest(X, Y, W, num_trees=100, seed=1).average_treatment_effect()
     assert naive.params.iloc[0] > EFFECT.mean() + 0.5
     projection = corrected.best_linear_projection("x1 + x2")
     assert (np.abs(projection.params - [0, 4, 2]) < 3 * projection.bse).all()
     assert corrected.cate_table("x1").params.is_monotonic_increasing
-    assert corrected.first_stage.params.iloc[0] == pytest.approx(0.683, abs=0.04)
+    assert corrected.first_stage.params.iloc[0] == pytest.approx(COMPLIANCE.mean(), abs=0.04)
     assert "First stage" in str(corrected.summary())
 
 
@@ -117,14 +121,14 @@ def test_the_anderson_rubin_set_ends_where_its_test_has_p_alpha(target):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", llf.WeakInstrumentWarning)
         forest = fit("instrumental", data, TRIAL, clusters="site")
-    scores, average = forest._scores, forest.average_treatment_effect(target)
+    scores, average = forest._selector.scores[0], forest.average_treatment_effect(target)
     y, w, x = (
         scores.outcome_residual,
         scores.treatment_residual,
         sm.add_constant(scores.assignment_residual),
     )
     if target == "compliers":
-        (y, w), x = scores._instrument_scores, np.ones(1000)
+        (y, w), x = scores.reduced_forms, np.ones(1000)
     ends = average.conf_int(0.1, weak_robust=True).iloc[0]
     for end in ends:
         test = sm.OLS(y - end * w, x).fit(

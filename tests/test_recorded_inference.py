@@ -28,7 +28,7 @@ def case(request, grf):
         seed=1,
         **ROW_OPTIONS[request.param],
     )._state
-    model = replace(state.fitted.model, out_of_bag=np.array(recorded["tau_hat"]))
+    model = replace(state.fitted.model, out_of_bag=np.array(recorded["tau_hat"])[:, None])
     forest = llf.CausalForest(replace(state, fitted=replace(state.fitted, model=model)))
     return forest, recorded, request.param == "clustered"
 
@@ -50,8 +50,8 @@ def test_average_effects(case, target):
 def error_on_arm(forest, treated):
     """The standard error that docs/method.md gives for the effect on one arm."""
     problem, tau, e = forest._problem, forest.predict(), forest.w_hat
-    w, s = problem.role("treatment"), problem.units.weight
-    r = problem.base.outcome - forest.y_hat - tau * (w - e)
+    w, s = problem.data.roles["treatment"].values, problem.units.weight
+    r = problem.base.outcomes[:, 0] - forest.y_hat - tau * (w - e)
     arm, odds = (w, e / (1 - e)) if treated else (1 - w, (1 - e) / e)
     gamma = np.where(arm, 1, odds)
     gamma *= s.sum() * np.where(w, 1 / (s * gamma * w).sum(), -1 / (s * gamma * (1 - w)).sum())

@@ -178,14 +178,14 @@ def test_a_large_job_reads_the_forest_once_and_gets_the_same_numbers():
     x = uniform(5200, 5)
     fitted = forest(x, friedman(x) + noise(5200), num_trees=1000, sample_fraction=0.1, **PAPER)
     model, runner = fitted._model, fitted._runner
-    assert model.spread is not None
+    assert model.variance_parts is not None
     rows = model.training_points.take(np.arange(50))
-    expected = model.smoother(runner).variances(rows, model.penalties, runner)
+    estimates, parts = model.smoother(runner).variances(rows, model.penalties, runner)
     found = fitted.get_prediction().summary_frame()[:50]
-    np.testing.assert_allclose(found["mean"], expected[:, 0], 1e-12)
-    np.testing.assert_allclose(found["mean_se"] ** 2, 2 * (expected[:, 1] + expected[:, 2] ** 2))
-    uncorrected = rmse(fitted.predict(ll_lambda=np.inf), model.sample.outcome)
-    assert fitted._plain_error == pytest.approx(uncorrected**2)
+    np.testing.assert_allclose(found["mean"], estimates.ravel(), 1e-12)
+    np.testing.assert_allclose(found["mean_se"] ** 2, 2 * (parts.delta + parts.bias**2)[:, 0])
+    uncorrected = rmse(fitted.predict(ll_lambda=np.inf), model.sample.outcomes[:, 0])
+    assert fitted._uncorrected_error == pytest.approx(uncorrected**2)
 
 
 def test_arrays_keywords_and_a_formula_agree():

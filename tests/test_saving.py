@@ -152,7 +152,7 @@ def test_loading_runs_no_code_from_the_file(saved, code, monkeypatch):
 
 def test_the_file_holds_only_json_and_plain_arrays(saved):
     with zipfile.ZipFile(saved) as file:
-        assert json.loads(file.read("forest.json"))["version"] == 2
+        assert json.loads(file.read("forest.json"))["version"] == 3
         for name in set(file.namelist()) - {"forest.json"}:
             assert np.load(file.open(name), allow_pickle=False).dtype.kind in "biuf"
 
@@ -174,8 +174,8 @@ def test_truncated_and_corrupted_files_are_refused(saved):
 
 
 def test_a_newer_format_is_refused(saved):
-    archive.write_archive(archive.read_archive(saved) | {"version": 3}, saved)
-    with pytest.raises(llf.FileFormatError, match=r"version 3.*upgrade"):
+    archive.write_archive(archive.read_archive(saved) | {"version": 4}, saved)
+    with pytest.raises(llf.FileFormatError, match=r"version 4.*upgrade"):
         llf.load(saved)
 
 

@@ -4,13 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+import twins
 from samples import TRIAL, fit, noise, trial, workers
 from scipy import stats
 from statsmodels.stats.oneway import anova_oneway
 
 import llforest as llf
 from llforest.inference import averages
-from llforest.inference.rate import rank_average
+from llforest.inference.rate import Ranking, rank_average
 from llforest.inference.regressions import regress
 from llforest.inference.uncertainty import Units, combine, critical_value
 
@@ -124,16 +125,28 @@ def test_rates_standard_error_is_its_spread_over_samples():
     units = Units(np.ones(300), clusters)
     for _ in range(120):
         scores, rule = rng.normal(size=(2, 50))[:, clusters] + 0.5 * rng.normal(size=(2, 300))
-        rate = rank_average(scores, np.ones(300), [rule[None]], "QINI", units, rng).estimate
-        found.append([rate.params[0], rate.cov[0, 0]])
+        rate = rank_average([Ranking(scores, np.ones(300), rule[None])], "QINI", units, rng)
+        found.append([rate.distribution.params[0], rate.distribution.cov[0, 0]])
     estimates, variances = np.transpose(found)
     assert np.sqrt(variances.mean()) == pytest.approx(estimates.std(), rel=0.15)
+
+
+@pytest.mark.parametrize("target", ["AUTOC", "QINI"])
+def test_rates_standard_error_is_that_of_its_influence_function(target, monkeypatch):
+    # The two agree in large samples. With this many half-samples, their own error is about 1%.
+    monkeypatch.setattr("llforest.inference.rate.N_HALF_SAMPLES", 4000)
+    data = trial(10_000, effect=lambda d: 3 * d.x2)
+    forest = fit("causal", data, TRIAL, **KNOWN)
+    expected = twins.rate_standard_error(forest.get_scores().to_numpy(), data.x2, target)
+    found = forest.rank_average_treatment_effect("x2", target)
+    assert found.bse.iloc[0] == pytest.approx(expected, rel=0.04)
 
 
 def test_a_doses_weights_are_calibrated_where_it_barely_varies():
     data, rng = trial(2400), np.random.default_rng(1)
     dose = (rng.random(2400) < 1 / (1 + np.exp(1 - data.x1))) * rng.lognormal(0, 0.8, 2400)
-    scores = fit("causal", data.assign(w=dose, y=data.x1 + dose + noise(2400)), TRIAL)._scores
+    forest = fit("causal", data.assign(w=dose, y=data.x1 + dose + noise(2400)), TRIAL)
+    [scores] = forest._selector.scores
     response = pd.Series(scores.debiasing * scores.treatment_residual)
     assert response.groupby(pd.qcut(data.x1, 3), observed=True).mean().between(0.8, 1.2).all()
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
+from equations import sample_of
 
 from llforest.core.routing import NODE
 from llforest.engine.equation import Penalties
 from llforest.engine.forest import Forest
 from llforest.engine.queries import Points
 from llforest.engine.runner import Runner
-from llforest.engine.sample import Sample
 from llforest.engine.smoother import build_smoother
 from llforest.engine.terms import Terms
 
@@ -31,11 +31,10 @@ def raw_terms(columns):
 def test_estimates_and_variances_match_grf(grf, kind, instruction_set):
     data, recorded = {k: np.array(v, float) for k, v in grf["data"].items()}, grf[kind]
     x = np.column_stack([data["x1"], data["x2"], data["x3"]])
-    clusters = np.arange(len(x), dtype=np.int32)
-    sample = Sample(x, data["y"], clusters)
+    sample = sample_of(x, data["y"])
     if kind == "causal":
-        residual = data["w"] - recorded["w_hat"]
-        sample = Sample(x, data["y"] - recorded["y_hat"], clusters, treatment=residual)
+        y, w = data["y"] - recorded["y_hat"], data["w"] - recorded["w_hat"]
+        sample = sample_of(x, y, "effect", w)
     plain = {"columns": [], "ll_lambda": 0, "ll_weight_penalty": False, **recorded["plain"]}
     for case in [plain, *recorded["local_linear"]]:
         lambdas = np.full((1, sample.n_blocks, len(case["columns"])), float(case["ll_lambda"]))
@@ -43,5 +42,7 @@ def test_estimates_and_variances_match_grf(grf, kind, instruction_set):
         for k, query in enumerate(grf["queries"]):
             forest = stumps(recorded["leaves"][k], len(x))
             smoother = build_smoother(forest, sample, raw_terms(case["columns"]), Runner())
-            [found] = smoother.variances(Points(np.array([query], float)), penalties, Runner())
-            np.testing.assert_allclose(found[:2], [case["estimate"][k], case["variance"][k]], 1e-7)
+            points = Points(np.array([query], float))
+            estimate, parts = smoother.variances(points, penalties, Runner())
+            found = [estimate.item(), parts.delta.item()]
+            np.testing.assert_allclose(found, [case["estimate"][k], case["variance"][k]], 1e-7)

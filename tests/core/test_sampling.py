@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from samples import fit, noise, uniform, workers
+from samples import EFFECTS, fit, noise, uniform, workers
 from scipy.stats import poisson
 
 import llforest as llf
@@ -30,7 +30,7 @@ def test_a_bag_draws_within_half_the_clusters_and_honesty_divides_by_cluster():
 def test_outcomes_of_leaf_rows_do_not_shape_the_tree(family):
     data, options = workers(), {"num_trees": 2, "enable_ll_split": True, "ll_lambda": 1}
     options |= {"linear_correction_variables": "all", "ll_degree": 1}
-    if family in ("causal", "instrumental"):
+    if family in EFFECTS:
         options["y_hat"] = 0
     with pytest.warns(llf.NoEstimateWarning):
         tree = fit(family, data, **options).get_tree(0)
@@ -59,7 +59,7 @@ def test_the_number_of_columns_tried_is_poisson(mtry):
     assert forest.split_frequencies(1)["x4"].iloc[0] / 4000 == pytest.approx(chance, abs=0.03)
 
 
-def test_instruction_sets_grow_the_same_trees(family, instruction_set):
+def test_instruction_sets_grow_the_same_trees(family, vector_set):
     options = {"enable_ll_split": True, "linear_correction_variables": "all", "ll_lambda": 0.1}
     here = fit(family, workers(), **options)
     simd.use_instruction_set("portable")

@@ -3,20 +3,16 @@
 import numpy as np
 import pytest
 import twins
-from llforest.engine.settings import ForestSettings
+from equations import grow, linear_terms, sample_of
 
 from llforest.core import simd
 from llforest.core.predict.local_quantiles import LARGEST_WHOLE_LEAF
 from llforest.core.routing import NODE
-from llforest.engine.columns import sort_columns
 from llforest.engine.equation import Penalties
 from llforest.engine.forest import join_parts
-from llforest.engine.growing import Detrending, grow_forest
 from llforest.engine.queries import Points, block_bounds
 from llforest.engine.runner import Runner
-from llforest.engine.sample import Sample
 from llforest.engine.smoother import build_smoother
-from llforest.engine.terms import LINEAR, candidate_terms
 
 OUTCOMES = {
     "noisy": lambda x, noise: x[:, 0] + noise,
@@ -36,81 +32,89 @@ def covariates(rng, n, kind):
     return x
 
 
-def sample_of(x, y, **roles):
-    return Sample(x, y, np.arange(len(x), dtype=np.int32), **roles)
-
-
-def grow(sample, n_trees=6, trend=None, **options):
-    trend = trend or Detrending(candidate_terms(sample.x).take([]))
-    settings = ForestSettings(sample.x.shape[1], n_trees, **options)
-    return grow_forest(sample, sort_columns(sample.x), settings, trend, 1, Runner())
-
-
 def assert_grows_as_portable(sample, **options):
-    # The portable kernels use neither tags nor the sides of cuts.
-    here = grow(sample, **options)
+    # The portable kernels use neither rounded responses nor the sides of cuts.
+    here = grow(sample, 6, **options)
     simd.use_instruction_set("portable")
-    portable = grow(sample, **options)
+    portable = grow(sample, 6, **options)
     assert len(here.nodes) > 20
     assert np.array_equal(here.nodes, portable.nodes)
     assert np.array_equal(here.rows, portable.rows)
 
 
-@pytest.mark.parametrize("outcome", OUTCOMES)
-@pytest.mark.parametrize(
-    ("n", "kind", "alpha"),
-    [(700, "wide", 0.05), (5000, "gappy", 0), (9000, "survey", 0.2), (24_000, "plain", 0.05)],
+@pytest.fixture(
+    params=[(700, "wide", 0.05), (5000, "gappy", 0), (9000, "survey", 0.2), (24_000, "plain", 0.05)]
 )
-def test_rounded_responses_decide_no_split(instruction_set, outcome, n, kind, alpha):
-    rng = np.random.default_rng(n)
+def awkward(request, outcome):
+    (n, kind, alpha), rng = request.param, np.random.default_rng(request.param[0])
     x = covariates(rng, n, kind)
     y = OUTCOMES[outcome](x, rng.normal(size=n))
     x[rng.random(x.shape) < 0.1 * (kind == "gappy")] = np.nan
-    assert_grows_as_portable(sample_of(x, y), alpha=alpha, honesty_prune_leaves=False)
+    return sample_of(x, y), alpha
 
 
-@pytest.mark.parametrize("role", ["weight", "treatment", "trend"])
-def test_large_trees_keep_each_rows_data_through_renumbering(instruction_set, role):
+@pytest.mark.parametrize("outcome", OUTCOMES)
+def test_rounded_responses_decide_no_split(vector_set, awkward):
+    assert_grows_as_portable(awkward[0], alpha=awkward[1], honesty_prune_leaves=False)
+
+
+@pytest.mark.parametrize("outcome", OUTCOMES)
+def test_splits_down_random_paths_are_those_that_numpy_finds(instruction_set, awkward):
+    (sample, alpha), rng = awkward, np.random.default_rng(0)
+    whole = {"sample_fraction": 1.0, "honesty": False, "ci_group_size": 1, "mtry": 10_000}
+    nodes, _ = grow(sample, 1, alpha=alpha, **whole).tree(0)
+    assert len(nodes) > 1
+    node, x, y = nodes[0], sample.x, sample.outcomes[:, 0]
+    while node["feature"] >= 0:
+        y = y - y[0]
+        right = twins.goes_right(x[:, node["feature"] // 2], node)
+        best = twins.best_gain(x, y, max(1, np.ceil(alpha * len(y))))
+        assert twins.gain(y, np.ones(len(y)), right, 0) == pytest.approx(best, rel=1e-7, abs=0)
+        side = rng.choice(right)
+        node, x, y = nodes[node["child"] + int(side)], x[right == side], y[right == side]
+
+
+@pytest.mark.parametrize("kind", ["weight", "trend", "effect", "three means", "three effects"])
+def test_large_trees_keep_each_rows_data_through_renumbering(vector_set, kind):
     rng = np.random.default_rng(0)
     x, w = covariates(rng, 20_000, "survey"), rng.normal(size=20_000)
     y = (1 + w) * x[:, 0] + x[:, 4] + rng.normal(size=len(x))
-    terms = candidate_terms(x)
-    roles = {"weight": {"weight": np.exp(w)}, "treatment": {"treatment": w}}.get(role, {})
-    trend = Detrending(terms.take((terms.kind == LINEAR) & (role == "trend")), 0.1, 2000)
-    assert_grows_as_portable(sample_of(x, y, **roles), trend=trend)
+    weight = np.exp(w) if kind == "weight" else None
+    sample = sample_of(x, y, "mean" if kind in ("weight", "trend") else kind, w, weight=weight)
+    trend = {"detrend": kind == "trend", "ll_split_lambda": 0.1, "ll_split_cutoff": 2000}
+    assert_grows_as_portable(sample, **trend)
 
 
-@pytest.mark.parametrize("instrumented", [False, True])
+@pytest.mark.parametrize("kind", ["effect", "instrumented", "three effects"])
 @pytest.mark.parametrize("lams", [(np.inf, 0.1), (0.1, np.inf), (np.inf, np.inf)])
-@pytest.mark.parametrize("min_node_size", [5, 80])
-def test_partial_gram_matrices_give_the_whole_ones_fit(
-    instruction_set, instrumented, lams, min_node_size
-):
+@pytest.mark.parametrize("large", [False, True])
+def test_partial_gram_matrices_give_the_whole_ones_fit(instruction_set, kind, lams, large):
     rng = np.random.default_rng(1)
     x, (z, noise) = rng.normal(size=(4000, 4)), rng.normal(size=(2, 4000))
     w = z + 0.5 * noise
-    sample = sample_of(
-        x, x[:, 0] + w * x[:, 1] + noise, treatment=w, instrument=z if instrumented else None
-    )
-    terms = candidate_terms(x)
-    forest = grow(sample, 20, min_node_size=min_node_size)
-    smoother = build_smoother(forest, sample, terms.take(terms.kind == LINEAR), Runner(), noise)
-    assert (smoother.large_leaves is not None) == (min_node_size == 80)
+    sample = sample_of(x, x[:, 0] + w * x[:, 1] + noise, kind, w, z)
+    forest = grow(sample, 20, min_node_size=250 if large else 5)
+    smoother = build_smoother(forest, sample, linear_terms(x), Runner(), noise[:, None])
+    assert (smoother.large_leaves is not None) == large
+    by_block = np.repeat(lams, [1, sample.n_blocks - 1])
     # A second candidate with every slope makes the kernel fill whole matrices.
-    both = np.array([np.tile(np.array(lams)[:, None], 4), np.ones((2, 4))])
-    alone = smoother.variances(Points(x[:20]), Penalties(both[:1]), Runner())
-    whole = smoother.variances(Points(x[:20]), Penalties(both), Runner())
-    np.testing.assert_allclose(alone, whole[:, :3], 1e-9, equal_nan=False)
+    both = np.array([np.tile(by_block[:, None], 4), np.ones((sample.n_blocks, 4))])
+    alone, whole = (
+        [estimates[:, 0], parts.delta, parts.bias]
+        for path in (both[:1], both)
+        for estimates, parts in [smoother.variances(Points(x[:20]), Penalties(path), Runner())]
+    )
+    np.testing.assert_allclose(alone, whole, 1e-9, equal_nan=False)
 
 
 def plain_estimates(forest, sample, x):
-    smoother = build_smoother(forest, sample, candidate_terms(sample.x).take([]), Runner())
-    return smoother.estimates(Points(x), Penalties(np.zeros((1, 1, 0))), Runner(1))[:, 0]
+    smoother = build_smoother(forest, sample, linear_terms(sample.x, False), Runner())
+    return smoother.estimates(Points(x), Penalties(np.zeros((1, 1, 0))), Runner(1))[:, 0, 0]
 
 
 def twin_estimates(forest, sample, x):
     weights = [twins.leaf_weights(twins.leaves_of(forest, row), len(sample.x)) for row in x]
-    return [np.average(sample.outcome, weights=a) for a in weights]
+    return [np.average(sample.outcomes[:, 0], weights=a) for a in weights]
 
 
 def test_a_block_of_queries_is_routed_like_single_ones(instruction_set):
@@ -129,7 +133,7 @@ def test_leaves_too_large_for_the_tables_entries():
     rng = np.random.default_rng(3)
     x = (rng.random((140_000, 1)) < 0.1).astype(float)
     sample = sample_of(x, x[:, 0] + rng.normal(size=len(x)))
-    forest, both = grow(sample, honesty=False), np.array([[0.0], [1.0]])
+    forest, both = grow(sample, 6, honesty=False), np.array([[0.0], [1.0]])
     assert forest.largest_leaf << int(forest.row_starts[1]).bit_length() >= 2**31
     np.testing.assert_allclose(
         plain_estimates(forest, sample, both), twin_estimates(forest, sample, both), 1e-9
@@ -169,13 +173,14 @@ def test_blocks_are_never_empty_and_never_huge(n_workers):
 def test_stand_ins_for_huge_leaves_give_nearly_their_quantiles(n_trees):
     rng = np.random.default_rng(4)
     x, levels = rng.integers(0, 2, (8000, 1)).astype(float), np.array([0.01, 0.1, 0.5, 0.9, 0.99])
-    sample = sample_of(x, np.exp(x[:, 0] + rng.normal(size=len(x))), quantiles=levels)
+    sample = sample_of(x, np.exp(x[:, 0] + rng.normal(size=len(x))), "quantile", levels=levels)
     forest, both = grow(sample, n_trees), np.array([[0.0], [1.0]])
     assert forest.largest_leaf > 3 * LARGEST_WHOLE_LEAF
-    smoother = build_smoother(forest, sample, candidate_terms(x).take([]), Runner())
-    found = smoother.estimates(Points(both), Penalties(np.zeros((1, 1, 0))), Runner(), levels)
+    smoother = build_smoother(forest, sample, linear_terms(x, False), Runner())
+    none = Penalties(np.zeros((1, 1, 0)))
+    found = smoother.estimates(Points(both), none, Runner(), sample.path_kernel)
     for query, quantiles in zip(both, found[:, 0], strict=True):
         a = twins.leaf_weights(twins.leaves_of(forest, query), len(x))
-        reached = [np.average(sample.outcome <= value, weights=a) for value in quantiles]
+        reached = [np.average(sample.outcomes[:, 0] <= value, weights=a) for value in quantiles]
         # An eighth of the median's sampling error, in a cell of 4,000 rows.
         np.testing.assert_allclose(reached, levels, atol=0.001)
