@@ -69,6 +69,7 @@ class LLKeywords(ForestKeywords, CorrectionKeywords, total=False):
     ll_split_variables: Variables | None
     ll_split_cutoff: Whole | None
     ll_split_weight_penalty: bool | None
+    tree_variables: Variables | None
 
 
 class EffectKeywords(ForestKeywords, total=False):

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -18,7 +19,7 @@ TUNABLE = (
 CORRECTION = ("linear_correction_variables", "ll_lambda", "ll_weight_penalty", "ll_degree")
 SPLITTING = (
     *("enable_ll_split", "ll_split_lambda", "ll_split_variables"),
-    *("ll_split_cutoff", "ll_split_weight_penalty"),
+    *("ll_split_cutoff", "ll_split_weight_penalty", "tree_variables"),
 )
 # The options that shape a tree, whatever it is split on.
 _TREE_SHAPING = (*TUNABLE, "honesty", "stabilize_splits", "equalize_cluster_weights")
@@ -87,12 +88,12 @@ def _lambdas(name: str, value: Any) -> float | tuple[float, float]:
     return float(_penalty(name, value))
 
 
-def _variables(name: str, value: Any) -> str | tuple[Any, ...]:
+def _variables(name: str, value: Any, screened: str = "lasso") -> str | tuple[Any, ...]:
     if isinstance(value, str):
-        return value if value in ("lasso", "all") else (value,)
+        return value if value in (screened, "all") else (value,)
     items = tuple(value) if isinstance(value, Iterable) else (None,)
     if not all(isinstance(item, str | Integral) and not isinstance(item, bool) for item in items):
-        raise _refuse(name, value, "'lasso', 'all', or a list of names or 0-based positions")
+        raise _refuse(name, value, f"{screened!r}, 'all', or a list of names or 0-based positions")
     return tuple(str(item) if isinstance(item, str) else int(item) for item in items)
 
 
@@ -175,6 +176,7 @@ class Options:
     ll_split_variables: Variables | None = _option(None, _variables)
     ll_split_cutoff: int | None = _option(None, whole(0))
     ll_split_weight_penalty: bool = _option(False, flag)
+    tree_variables: Variables | None = _option(None, partial(_variables, screened="auto"))
     linear_correction_variables: Variables = _option("lasso", _variables)
     ll_lambda: Lambda | None = _option(None, _lambdas)
     ll_weight_penalty: bool = _option(False, flag)

@@ -1,34 +1,29 @@
-"""A scikit-learn estimator, for pipelines and as a nuisance learner."""
+"""scikit-learn estimators, for pipelines and as nuisance learners."""
 
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils import check_random_state
+from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from llforest._typing import Floats
+from llforest._typing import Array, Floats
+from llforest.api.probability import ll_probability_forest
 from llforest.api.regression import ll_regression_forest
 from llforest.errors import DataError
 
-__all__ = ["LocalLinearForestRegressor"]
+__all__ = ["LocalLinearForestClassifier", "LocalLinearForestRegressor"]
 
 _INPUT = {"accept_sparse": "csr", "ensure_all_finite": "allow-nan", "dtype": np.float64}
 
 
-class LocalLinearForestRegressor(RegressorMixin, BaseEstimator):
-    """`llforest.ll_regression_forest` as a scikit-learn regressor.
-
-    The parameters are that function's options, and None leaves one at its default.
-    ``random_state`` stands for ``seed``, and ``n_jobs`` for ``num_threads``.
-
-    Attributes
-    ----------
-    forest_ : llforest.RegressionForest
-        The fitted forest, for summaries and intervals.
-    """
+class _Estimator(BaseEstimator):
+    """The options and the input path that both estimators share."""
 
     def __init__(
         self,
@@ -48,6 +43,7 @@ class LocalLinearForestRegressor(RegressorMixin, BaseEstimator):
         ll_split_variables: Any = None,
         ll_split_cutoff: int | None = None,
         ll_split_weight_penalty: bool = False,
+        tree_variables: Any = None,
         linear_correction_variables: Any = "lasso",
         ll_lambda: float | None = None,
         ll_weight_penalty: bool = False,
@@ -60,10 +56,56 @@ class LocalLinearForestRegressor(RegressorMixin, BaseEstimator):
             if name != "self":
                 setattr(self, name, value)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles from before this option existed lack it.
+        super().__setstate__({"tree_variables": None} | state)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.sparse = True
         return tags
+
+    def _fit(self, function: Callable[..., Any], X: Any, y: Any, sample_weight: Any) -> None:
+        if sample_weight is not None:
+            sample_weight = np.asarray(sample_weight, dtype=float)
+            if not sample_weight.any():
+                raise DataError("Sample weights must contain at least one non-zero number.")
+        options = self.get_params()
+        seed, n_jobs = options.pop("random_state"), options.pop("n_jobs")
+        if not isinstance(seed, Integral):
+            seed = check_random_state(seed).randint(2**31 - 1)
+        self.forest_ = function(
+            self._named(X),
+            y,
+            sample_weights=sample_weight,
+            seed=seed,
+            num_threads=None if n_jobs is None or n_jobs < 0 else n_jobs,
+            progress=False,
+            **options,
+        )
+
+    def _predict(self, X: Any) -> Floats:
+        check_is_fitted(self)
+        X = validate_data(self, X, reset=False, **_INPUT)
+        return np.array(self.forest_.predict(self._named(X)))
+
+    def _named(self, X: Any) -> Any:
+        X = X.toarray() if sparse.issparse(X) else X
+        names = getattr(self, "feature_names_in_", None)
+        return X if names is None else dict(zip(names, X.T, strict=True))
+
+
+class LocalLinearForestRegressor(RegressorMixin, _Estimator):
+    """`llforest.ll_regression_forest` as a scikit-learn regressor.
+
+    The parameters are that function's options, and None leaves one at its default.
+    ``random_state`` stands for ``seed``, and ``n_jobs`` for ``num_threads``.
+
+    Attributes
+    ----------
+    forest_ : llforest.RegressionForest
+        The fitted forest, for summaries and intervals.
+    """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "LocalLinearForestRegressor":
         """Fit the forest.
@@ -82,23 +124,7 @@ class LocalLinearForestRegressor(RegressorMixin, BaseEstimator):
         LocalLinearForestRegressor
         """
         X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=4, **_INPUT)
-        if sample_weight is not None:
-            sample_weight = np.asarray(sample_weight, dtype=float)
-            if not sample_weight.any():
-                raise DataError("Sample weights must contain at least one non-zero number.")
-        options = self.get_params()
-        seed, n_jobs = options.pop("random_state"), options.pop("n_jobs")
-        if not isinstance(seed, Integral):
-            seed = check_random_state(seed).randint(2**31 - 1)
-        self.forest_ = ll_regression_forest(
-            self._named(X),
-            y,
-            sample_weights=sample_weight,
-            seed=seed,
-            num_threads=None if n_jobs is None or n_jobs < 0 else n_jobs,
-            progress=False,
-            **options,
-        )
+        self._fit(ll_regression_forest, X, y, sample_weight)
         return self
 
     def predict(self, X: Any) -> Floats:
@@ -113,11 +139,69 @@ class LocalLinearForestRegressor(RegressorMixin, BaseEstimator):
         -------
         numpy.ndarray
         """
-        check_is_fitted(self)
-        X = validate_data(self, X, reset=False, **_INPUT)
-        return np.array(self.forest_.predict(self._named(X)))
+        return self._predict(X)
 
-    def _named(self, X: Any) -> Any:
-        X = X.toarray() if sparse.issparse(X) else X
-        names = getattr(self, "feature_names_in_", None)
-        return X if names is None else dict(zip(names, X.T, strict=True))
+
+class LocalLinearForestClassifier(ClassifierMixin, _Estimator):
+    """`llforest.ll_probability_forest` as a scikit-learn classifier.
+
+    The parameters are those of `LocalLinearForestRegressor`.
+
+    Attributes
+    ----------
+    classes_ : numpy.ndarray
+        The sorted labels, in the order of `predict_proba`'s columns.
+    forest_ : llforest.ProbabilityForest
+        The fitted forest, for summaries and intervals. Its classes are positions in `classes_`.
+    """
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "LocalLinearForestClassifier":
+        """Fit the forest.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix
+            Numeric covariates, which may hold NaN.
+        y : array_like
+            The labels.
+        sample_weight : array_like, optional
+            Non-negative weights.
+
+        Returns
+        -------
+        LocalLinearForestClassifier
+        """
+        X, y = validate_data(self, X, y, ensure_min_samples=4, **_INPUT)
+        check_classification_targets(y)
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        self._fit(ll_probability_forest, X, pd.Categorical(codes), sample_weight)
+        return self
+
+    def predict_proba(self, X: Any) -> Floats:
+        """Predict the probability of each class.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix
+            Covariates like those given to `fit`.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        return self._predict(X)
+
+    def predict(self, X: Any) -> Array:
+        """Predict the likeliest class.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix
+            Covariates like those given to `fit`.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        likeliest = self._predict(X).argmax(axis=1)
+        return np.asarray(self.classes_[likeliest])

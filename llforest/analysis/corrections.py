@@ -6,7 +6,7 @@ from typing import Any
 from llforest.engine.columns import sort_columns
 from llforest.engine.model import Model
 from llforest.families.problem import State
-from llforest.options import CORRECTION, Options
+from llforest.options import CORRECTION, ListedColumns, Options
 from llforest.tuning.fitting import plain_forest_error, tune_correction
 from llforest.tuning.resolution import resolve_options, term_names
 
@@ -21,6 +21,10 @@ def chosen_params(state: State) -> dict[str, Any]:
             params["ll_split_variables"] = term_names(fitted.split_terms, problem.data.design)
             params["ll_split_lambda"] = options.ll_split_lambda
             params["ll_split_cutoff"] = options.ll_split_cutoff
+        if isinstance(variables := options.tree_variables, ListedColumns):
+            params["tree_variables"] = [problem.data.design.names[k] for k in variables.columns]
+        elif variables:
+            params["tree_variables"] = variables
         params["linear_correction_variables"] = term_names(fitted.model.terms, problem.data.design)
         params["ll_degree"], params["ll_lambda"] = options.ll_degree, options.ll_lambda
     return params | {

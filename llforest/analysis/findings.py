@@ -20,7 +20,8 @@ from llforest.inference.uncertainty import SamplingDistribution, critical_value,
 class Findings:
     """`unconfined` is the estimates before they are moved into `bounds`.
 
-    A table of groups has `details` of each, and `output_of` says whose effect each row is.
+    A table of groups has `details` of each. `output_of` says whose effect each is, and
+    `n_compared` how many outcomes it rests on.
     """
 
     unconfined: SamplingDistribution
@@ -31,6 +32,7 @@ class Findings:
     one_sided: bool = False
     details: pd.DataFrame | None = None
     output_of: Ints | None = None
+    n_compared: Ints | None = None
     toc: pd.DataFrame | None = None
     bounds: Bounds = UNBOUNDED
     printed_names: Mapping[str, str] = field(default_factory=dict)
@@ -108,8 +110,8 @@ class Findings:
     @property
     def tested(self) -> Mask:
         """The groups that enter the test of equal effects."""
-        assert self.details is not None and self.output_of is not None
-        return testable_groups(self.distribution, self.details["n"].to_numpy(), self.output_of)
+        assert self.n_compared is not None and self.output_of is not None
+        return testable_groups(self.distribution, self.n_compared, self.output_of)
 
     def equality_test(self) -> Any:
         """Test that each output's effect is the same in all its groups, if that can be done."""

@@ -42,7 +42,7 @@ def group_effects(
     if not all(is_binary(scores.treatment.values) for scores in all_scores):
         name = "mean_treatment"
     parts: list[Linearised | None] = []
-    members, means = [], []
+    members, means, n_compared = [], [], []
     for scores, grouping in zip(all_scores, groupings, strict=True):
         own = members_of(grouping.groups)
         labelled = dict(zip(grouping.labels, (rows[each] for each in own), strict=True))
@@ -52,6 +52,7 @@ def group_effects(
         notes += scores.overlap.clipping_notes(rows)
         parts += averages.values()
         members += own
+        n_compared += [len(scores.compared(each)) for each in labelled.values()]
         means += [units.take(each).mean(scores.treatment.values[rows][each]).item() for each in own]
 
     labels = [grouping.labels for grouping in groupings]
@@ -66,6 +67,7 @@ def group_effects(
         notes,
         details=pd.DataFrame({"n": list(map(len, members)), name: means}),
         output_of=output_of,
+        n_compared=np.array(n_compared),
         bounds=(low[output_of], high[output_of]),
     )
 

@@ -2,6 +2,12 @@
 
 from llforest.api.causal import causal_forest, ll_causal_forest
 from llforest.api.instrumental import instrumental_forest, ll_instrumental_forest
+from llforest.api.multi_arm_causal import (
+    MultiArmCausalForest,
+    ll_multi_arm_causal_forest,
+    multi_arm_causal_forest,
+)
+from llforest.api.probability import ProbabilityForest, ll_probability_forest, probability_forest
 from llforest.api.quantile import ll_quantile_forest, quantile_forest
 from llforest.api.regression import ll_regression_forest, regression_forest
 from llforest.results.causal import CausalForest, InstrumentalForest
@@ -11,14 +17,20 @@ from llforest.results.regression import RegressionForest
 __all__ = [
     "CausalForest",
     "InstrumentalForest",
+    "MultiArmCausalForest",
+    "ProbabilityForest",
     "QuantileForest",
     "RegressionForest",
     "causal_forest",
     "instrumental_forest",
     "ll_causal_forest",
     "ll_instrumental_forest",
+    "ll_multi_arm_causal_forest",
+    "ll_probability_forest",
     "ll_quantile_forest",
     "ll_regression_forest",
+    "multi_arm_causal_forest",
+    "probability_forest",
     "quantile_forest",
     "regression_forest",
 ]

@@ -66,6 +66,12 @@ _ARGUMENTS = {
         "Smaller nodes reuse an ancestor's slopes. By default max(sqrt(n), n / 16).",
     ),
     "ll_split_weight_penalty": ("bool", "Like ll_weight_penalty, for that ridge."),
+    "tree_variables": (
+        "{'all', 'auto'} or list, optional",
+        "The columns that trees may split on. 'auto' keeps only those that matter, alone or in a "
+        "pair, if that lowers the out-of-bag error. The default is 'all'; for class probabilities "
+        "it is 'auto', unless enable_ll_split is True or False.",
+    ),
     "linear_correction_variables": (
         "{'lasso', 'all'} or list",
         "The columns of the local regression, as names or 0-based positions. 'x^2' is a square.",

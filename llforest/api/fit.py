@@ -59,6 +59,8 @@ def fit_forest(
         )
     )
     options = resolve_options(options, data.design, corrected, family.n_blocks(data))
+    if options.tree_variables is None and options.enable_ll_split == "auto":
+        options = replace(options, tree_variables=family.tree_variables)
     _check_memory(family, data, options, 1 if "client" in running else runner.n_workers)
 
     problem = Problem(family, corrected, data, options, data.design.matrix(data.table))

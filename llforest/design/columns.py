@@ -123,7 +123,7 @@ def read_column(series: pd.Series, name: str, exact: bool = False) -> Column:
     if held != "string" and all(_is_number(value) for value in series.dropna()):
         return Column(name, "number", _floats(series))
     if held != "string":
-        series = series.astype(object).map(_level, na_action="ignore")
+        series = series.astype(object).map(as_level, na_action="ignore")
     codes, labels = pd.factorize(series)
     column = _factor(name, "text", codes, labels)
     return column.with_levels(sorted_levels(column.levels))
@@ -184,7 +184,8 @@ def _floats(series: pd.Series) -> Floats:
     return np.array(series.to_numpy(dtype=np.float64, na_value=np.nan))
 
 
-def _level(value: Any) -> Level:
+def as_level(value: Any) -> Level:
+    """Return a label as a plain string or number."""
     if isinstance(value, np.number | np.bool_ | np.str_):
         value = value.item()
     if isinstance(value, float) and value.is_integer():
@@ -195,6 +196,6 @@ def _level(value: Any) -> Level:
 
 
 def _factor(name: str, kind: str, codes: Array, labels: Any) -> Column:
-    levels = tuple(_level(label) for label in labels)
+    levels = tuple(as_level(label) for label in labels)
     column = Column(name, kind, np.where(codes < 0, np.nan, codes), levels)
     return column.with_levels(tuple(dict.fromkeys(levels))).compact()

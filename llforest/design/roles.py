@@ -21,7 +21,7 @@ _MOST_CONSTANTS = 50
 
 def as_numbers(role: str, column: Column) -> Column:
     """Check that a column is numeric and complete."""
-    values = numbers_in(column, "The outcome" if role == "outcome" else role)
+    values = numbers_in(column, role)
     if np.isnan(values).any():
         raise DataError(f"{role} is missing in {np.isnan(values).sum()} rows. Supply every value.")
     return Column(column.name, "number", values)
@@ -54,7 +54,8 @@ def role_of(key: str) -> str:
 def _as_outcome(role: str, column: Column) -> Column:
     has_two_labels = len(column.levels) == 2 and all(isinstance(v, str) for v in column.levels)
     if not has_two_labels:
-        return as_numbers(role, column)
+        remedy = "Recode it or, if these are classes, use ll_probability_forest."
+        return Column(column.name, "number", numbers_in(column, "The outcome", remedy))
     column = coding.as_binary(column, role)
     coding.report_doubtful_order(column, role, "1", '"I({}) ~ ..."')
     return column

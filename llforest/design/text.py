@@ -98,7 +98,7 @@ def check_spellings(column: Column) -> None:
             )
 
 
-def numbers_in(column: Column, role: str) -> Floats:
+def numbers_in(column: Column, role: str, remedy: str = "Recode it.") -> Floats:
     """Return a column that must be numeric."""
     if column.is_factor and not any(isinstance(level, str) for level in column.levels):
         return np.array([*column.levels, np.nan], dtype=float)[column.codes]
@@ -106,6 +106,6 @@ def numbers_in(column: Column, role: str) -> Floats:
         refuse_disguises(column)
     if column.kind not in ("number", "bool"):
         held = f"the labels {some_of(column.levels)}" if column.is_factor else f"{column.kind}s"
-        raise DataError(f"{role} must be numeric, but {column.name!r} holds {held}. Recode it.")
+        raise DataError(f"{role} must be numeric, but {column.name!r} holds {held}. {remedy}")
     require_finite(column.values, column.name)
     return column.values

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import pdtr
@@ -11,14 +11,14 @@ from llforest._typing import Array, Floats
 from llforest.core.grow.grower import grow_bags
 from llforest.core.grow.relabel import Relabeller
 from llforest.core.predict.local_quantiles import LARGEST_WHOLE_LEAF
-from llforest.engine.columns import SortedColumns
+from llforest.engine.columns import SortedColumns, sort_columns
 from llforest.engine.equation import Equation, build_equation
 from llforest.engine.forest import Forest, join_parts
 from llforest.engine.runner import Runner
 from llforest.engine.sample import Sample
 from llforest.engine.sampling import SamplingPlan, plan_sampling
 from llforest.engine.terms import Terms
-from llforest.options import Options
+from llforest.options import ListedColumns, Options
 
 # Enough work to hide a chunk's set-up, and little enough to keep its buffers small.
 _MIN_ROWS_PER_CHUNK, _ROWS_PER_CHUNK = 12_000, 100_000
@@ -56,6 +56,22 @@ def grow_forest(
 
     Nodes are split on the residuals of a ridge on `split_terms`. Without any, splits are CART's.
     """
+    if not isinstance(options.tree_variables, ListedColumns):
+        return _grow_on_all(sample, columns, options, split_terms, runner)
+    kept = np.array(options.tree_variables.columns, np.int32)
+    fewer = sort_columns(np.take(sample.x, kept, axis=1))
+    options = replace(options, mtry=min(len(kept), options.mtry or len(kept)))
+    forest = _grow_on_all(sample, fewer, options, split_terms, runner)
+    # A split's feature is twice its column, plus the side that missing values take.
+    features = forest.nodes["feature"]
+    is_split = features >= 0
+    features[is_split] = 2 * kept[features[is_split] // 2] + features[is_split] % 2
+    return forest
+
+
+def _grow_on_all(
+    sample: Sample, columns: SortedColumns, options: Options, split_terms: Terms, runner: Runner
+) -> Forest:
     plan = plan_sampling(sample.clusters, options)
     rule = SplitRule(build_equation(sample, split_terms), sample.relabeller, sample.leaf_order)
     n_bags = options.n_bags

@@ -173,7 +173,7 @@ class EffectFamily(Family):
 
     def spread_columns(self, state: State) -> dict[str, Floats]:
         """Return the row-wise estimates whose distribution a summary shows."""
-        raise NotImplementedError
+        return dict(zip(state.problem.outputs.labels, state.out_of_bag.T, strict=True))
 
 
 def clipped_centring(name: str, clipped: Floats, unclipped: Floats, **others: Floats) -> Centring:

@@ -11,7 +11,7 @@ from llforest.design.columns import Column
 from llforest.design.roles import Role
 from llforest.design.text import check_spellings, numbers_in, refuse_disguises
 from llforest.engine.bounds import UNBOUNDED
-from llforest.errors import DataError, DataWarning, some_of, warn
+from llforest.errors import DataError, DataWarning, OptionError, some_of, warn
 from llforest.families.problem import Problem
 from llforest.tuning.nuisances import NuisanceForests
 
@@ -102,6 +102,20 @@ def as_mean_of(supplied: Column, argument: str, role: str, exposure: Column) -> 
             "probability, and strictly between 0 and 1 in some rows."
         )
     return supplied
+
+
+def in_order_of(names: list[str], means: list[Column], noun: str) -> list[Column]:
+    """Match the columns of w_hat to some names, if they bear those names. If not, keep them."""
+    given = [column.name for column in means]
+    if sorted(given) == sorted(names):
+        return [means[given.index(name)] for name in names]
+    is_numbered = given == [str(k) for k in range(len(given))]
+    if set(given) & set(names) and not is_numbered:
+        raise OptionError(
+            f"w_hat has the columns {some_of(given)}, and the {noun}s are {some_of(names)}. Name "
+            f"one column after each {noun}, or none."
+        )
+    return means
 
 
 def exposure_mean(

@@ -49,6 +49,8 @@ class Family:
     margeff_title: ClassVar[str] = "Average marginal effects"
     # A reason for a missing estimate, beyond those that any forest has.
     further_gap: ClassVar[str] = ""
+    # The default of `tree_variables`, where the trees' structure is chosen from the data.
+    tree_variables: ClassVar[str | None] = None
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):

@@ -62,4 +62,4 @@ class Outputs:
         """Say which output a sentence is about, if there are several."""
         if len(self) == 1:
             return sentence
-        return f"For the {self.kind} {self.labels[output]!r}: {sentence[0].lower()}{sentence[1:]}"
+        return f"{str(self.kind).capitalize()} {self.labels[output]!r}. {sentence}"

@@ -148,6 +148,10 @@ class Scores:
             return rows
         return rows[self.treatment.values[rows] == (target == "treated")]
 
+    def compared(self, rows: Ints) -> Ints:
+        """Return those of some rows whose outcomes enter their scores."""
+        return rows
+
     def average(self, target: str, rows: Ints) -> Linearised:
         """Return the average effect over some rows."""
         if target == "all":

@@ -39,9 +39,10 @@ class TuningOutput(ReadOnly):
     def trials(self) -> pd.DataFrame:
         """One row for each candidate, with its out-of-bag ``error``.
 
-        The stage ``structure`` compares leaf sizes and split rules, and ``parameters`` what
-        `tune_parameters` names, both on small forests whose errors are freed of Monte Carlo
-        noise. ``correction`` is the lambda path of the final forest; degree 0 is no correction.
+        The stage ``structure`` compares leaf sizes and split rules, ``variables`` the columns to
+        split on, and ``parameters`` what `tune_parameters` names, all on small forests whose
+        errors are freed of Monte Carlo noise.
+        ``correction`` is the lambda path of the final forest; degree 0 is no correction.
         """
         frame = pd.DataFrame(self._state.fitted.trials)
         last = [name for name in _LAST_COLUMNS if name in frame]

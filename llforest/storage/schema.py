@@ -55,7 +55,8 @@ def pack(state: State) -> dict[str, Any]:
         "corrected": problem.corrected,
         "options": _pack_options(problem.options, problem.data.design),
         "given": problem.options.given,
-        "chosen": {name: getattr(fitted.options, name) for name in _CHOSEN},
+        "chosen": {name: getattr(fitted.options, name) for name in _CHOSEN}
+        | {"tree_variables": as_given(fitted.options.tree_variables, problem.data.design)},
         "training": pack_training(problem.data),
         "x": problem.x,
         "nuisances": problem.centring.estimates,
@@ -78,6 +79,7 @@ def pack(state: State) -> dict[str, Any]:
 def _pack_options(options: Options, design: Design) -> dict[str, Any]:
     return {name: getattr(options, name) for name in _ASKED} | {
         "ll_split_variables": as_given(options.ll_split_variables, design),
+        "tree_variables": as_given(options.tree_variables, design),
         "linear_correction_variables": as_given(options.linear_correction_variables, design),
     }
 
@@ -101,6 +103,7 @@ def unpack(saved: dict[str, Any], trusted: Mapping[str, Any] | None) -> State:
     sample = problem.objective.sample
     n_rows, n_columns = sample.x.shape
     options = replace(problem.options, **checked(saved["chosen"]))
+    options = resolve_options(options, problem.data.design, problem.corrected, sample.n_blocks)
     n_clusters = int(sample.clusters.max()) + 1
     terms = _unpack_terms(saved["terms"], n_columns)
     penalty = floats(saved["penalty"], (sample.n_blocks, len(terms)), "the penalty")

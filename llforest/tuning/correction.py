@@ -111,5 +111,8 @@ class Path:
                     i for i in members if np.ravel(self.candidates[i].ll_lambda)[0] >= LIGHT_LAMBDA
                 ]
                 winner = prefer(best(heavy), winner)
+                if self.objective.sample.n_blocks > 2:
+                    # A term that one effect admitted brings a noisy slope for each of the others.
+                    winner = prefer(0, winner)
             winners.append(winner)
         return reduce(prefer, winners)

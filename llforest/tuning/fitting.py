@@ -22,7 +22,12 @@ from llforest.tuning.correction import Path, penalty_rows
 from llforest.tuning.halving import search_parameters
 from llforest.tuning.loss import Objective
 from llforest.tuning.screening import Screen
-from llforest.tuning.trials import TrialForests, choose_structure, trial_trees
+from llforest.tuning.trials import (
+    TrialForests,
+    choose_structure,
+    choose_tree_variables,
+    trial_trees,
+)
 
 # A large job takes lambda and the residuals from some of its trees, and so reads the whole forest
 # only once, for the estimates and their variances together.
@@ -54,9 +59,11 @@ def fit_model(
     if options.ll_split_cutoff is None:
         options = replace(options, ll_split_cutoff=max(isqrt(n_rows), int(_CUTOFF_SHARE * n_rows)))
     split_terms = _split_terms(screen, options)
-    trials = TrialForests(screen, options, columns, runner)
+    trials, least_node_size = TrialForests(screen, options, columns, runner), options.min_node_size
     if options.enable_ll_split == "auto":
         options, split_terms = choose_structure(trials, options, split_terms)
+    if options.tree_variables == "auto":
+        options = choose_tree_variables(trials, options, split_terms, least_node_size)
     if options.tuned:
         options = search_parameters(trials, options, split_terms)
     forest = grow_forest(objective.sample, columns, options, split_terms, runner)

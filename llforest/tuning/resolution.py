@@ -32,7 +32,16 @@ def resolve_options(options: Options, design: Design, corrected: bool, n_blocks:
         options,
         linear_correction_variables=variables,
         ll_split_variables=resolved.get("ll_split_variables"),
+        tree_variables=_tree_positions(options.tree_variables, design),
     )
+
+
+def _tree_positions(value: Variables | None, design: Design) -> Variables | None:
+    if not isinstance(value, tuple):
+        return value
+    if not value:
+        raise OptionError("tree_variables is empty. Trees need at least one column to split on.")
+    return ListedColumns(tuple(design.positions(value, "tree_variables").tolist()))
 
 
 def _positions(value: Variables, design: Design, argument: str) -> Variables:

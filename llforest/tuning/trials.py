@@ -7,11 +7,13 @@ from llforest._typing import Floats
 from llforest.engine.columns import SortedColumns
 from llforest.engine.growing import grow_forest
 from llforest.engine.runner import Runner
+from llforest.engine.sample import Sample
 from llforest.engine.sampling import derive_seed, plan_sampling, some_rows
 from llforest.engine.terms import Terms
-from llforest.options import Options
+from llforest.options import ListedColumns, Options
 from llforest.tuning.correction import Path
 from llforest.tuning.loss import BEYOND_NOISE, MAX_TUNING_ROWS
+from llforest.tuning.relevance import relevant_columns
 from llforest.tuning.screening import Screen
 
 _MIN_TRIAL_TREES, _TRIAL_SHARE = 100, 0.15
@@ -90,24 +92,32 @@ def trial_trees(num_trees: int) -> int:
     return max(_MIN_TRIAL_TREES, int(_TRIAL_SHARE * num_trees))
 
 
+def _with_larger_leaves(sample: Sample, options: Options) -> Options | None:
+    """Return the options with the next leaf size, if that is free and the sample has room."""
+    # With balanced regressors in both children, a node needs four times min_node_size to split.
+    step, smallest = (3, 4) if sample.n_blocks > 1 and options.stabilize_splits else (4, 1)
+    size = step * options.min_node_size
+    has_room = (
+        _MIN_NODES * smallest * size <= plan_sampling(sample.clusters, options).max_split_rows
+    )
+    return replace(options, min_node_size=size) if options.leaf_size_is_free and has_room else None
+
+
 def choose_structure(
     trials: TrialForests, options: Options, split_terms: Terms
 ) -> tuple[Options, Terms]:
     """Take larger leaves if they help at all, then residual splits if they gain beyond noise."""
     sample, cart = trials.path.objective.sample, split_terms.none()
-    # With balanced regressors in both children, a node needs four times min_node_size to split.
-    step, smallest = (3, 4) if sample.n_blocks > 1 and options.stabilize_splits else (4, 1)
-    larger = replace(options, min_node_size=step * options.min_node_size)
-    room = plan_sampling(sample.clusters, options).max_split_rows
-    try_larger = options.leaf_size_is_free and _MIN_NODES * smallest * larger.min_node_size <= room
-    if not try_larger and len(split_terms) == 0:
+    larger = _with_larger_leaves(sample, options)
+    if larger is None and len(split_terms) == 0:
         return options, cart
 
     trees = trial_trees(options.num_trees)
     best = trials.run("structure", options, cart, trees)
-    if try_larger:
+    if larger:
         coarse = trials.run("structure", larger, cart, trees)
-        if trials.gain(best, coarse) > 0:
+        # Several coefficients share each leaf's rows, so there small leaves must prove their worth.
+        if trials.gain(best, coarse) > (-BEYOND_NOISE if sample.n_blocks > 2 else 0):
             best = coarse
     if len(split_terms):
         residual = trials.run("structure", best.options, split_terms, trees)
@@ -115,3 +125,31 @@ def choose_structure(
             best = residual
     best.record["chosen"] = True
     return best.options, best.split_terms
+
+
+def choose_tree_variables(
+    trials: TrialForests, options: Options, split_terms: Terms, least_node_size: int
+) -> Options:
+    """Keep the trees to the columns that matter, if that gains beyond noise."""
+    sample, options = trials.path.objective.sample, replace(options, tree_variables="all")
+    relevant, n_columns = relevant_columns(trials.path.objective, trials.seed), sample.x.shape[1]
+    if not 0 < len(relevant) < n_columns:
+        return options
+
+    def run(tried: Options, count: int) -> Trial:
+        trial = trials.run("variables", tried, split_terms, trial_trees(options.num_trees))
+        trial.record["n_tree_variables"] = count
+        return trial
+
+    best = run(options, n_columns)
+    # Trees that missed the signal favour large leaves, so the leaf size is chosen afresh.
+    listed = ListedColumns(tuple(relevant.tolist()))
+    fewer = replace(options, tree_variables=listed, min_node_size=least_node_size)
+    challenger = run(fewer, len(relevant))
+    if larger := _with_larger_leaves(sample, fewer):
+        coarse = run(larger, len(relevant))
+        challenger = coarse if trials.gain(challenger, coarse) > BEYOND_NOISE else challenger
+    if trials.gain(best, challenger) > BEYOND_NOISE:
+        best = challenger
+    best.record["chosen"] = True
+    return best.options
