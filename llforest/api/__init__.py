@@ -2,6 +2,7 @@
 
 from llforest.api.causal import causal_forest, ll_causal_forest
 from llforest.api.instrumental import instrumental_forest, ll_instrumental_forest
+from llforest.api.lm import LMForest, ll_lm_forest, lm_forest
 from llforest.api.multi_arm_causal import (
     MultiArmCausalForest,
     ll_multi_arm_causal_forest,
@@ -17,6 +18,7 @@ from llforest.results.regression import RegressionForest
 __all__ = [
     "CausalForest",
     "InstrumentalForest",
+    "LMForest",
     "MultiArmCausalForest",
     "ProbabilityForest",
     "QuantileForest",
@@ -25,10 +27,12 @@ __all__ = [
     "instrumental_forest",
     "ll_causal_forest",
     "ll_instrumental_forest",
+    "ll_lm_forest",
     "ll_multi_arm_causal_forest",
     "ll_probability_forest",
     "ll_quantile_forest",
     "ll_regression_forest",
+    "lm_forest",
     "multi_arm_causal_forest",
     "probability_forest",
     "quantile_forest",
