@@ -44,13 +44,19 @@ ROLES = {
     "causal": {"treatment": "w"},
     "instrumental": {"treatment": "w", "instrument": "z"},
     "quantile": {},
+    "probability": {},
+    "multi_arm_causal": {"treatment": "w + z"},
+    "lm": {"regressors": ["w", "z"]},
 }
-EFFECTS = ["causal", "instrumental"]
+EFFECTS = ["causal", "instrumental", "multi_arm_causal", "lm"]
+FIRST_FAMILIES = ["regression", "causal", "instrumental", "quantile"]
 
 
 def fit(family, data, formula=WORKERS, **options):
     import llforest as llf
 
+    if family == "probability" and formula.startswith("y ~"):
+        formula = "I(1 * (y > 5.7) + (y > 6.7))" + formula[1:]
     options = {"num_trees": 80, "seed": 1, **ROLES[family], **options}
     return getattr(llf, f"ll_{family}_forest")(formula, data, **options)
 

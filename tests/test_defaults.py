@@ -113,11 +113,11 @@ def test_tuning_beats_defaults_that_are_wrong():
     assert rmse(tuned.predict(NEW), truth(NEW)) < rmse(default.predict(NEW), truth(NEW))
 
 
-def test_pilot_errors_are_free_of_monte_carlo_noise():
+def test_trial_errors_are_free_of_monte_carlo_noise():
     y = noise(800)
     options = {"tune_parameters": ["alpha"], "tune_num_reps": 1, "tune_num_trees": 60, "seed": 1}
     large = llf.regression_forest(X, y, num_trees=4000, seed=1).tuning_output.error
-    pilots, small = zip(
+    extrapolated, small = zip(
         *(
             (output.trials.query("alpha == 0.05")["error"].iloc[0], output.error)
             for seed in range(12)
@@ -127,4 +127,4 @@ def test_pilot_errors_are_free_of_monte_carlo_noise():
         ),
         strict=True,
     )
-    assert abs(np.mean(pilots) - large) < 0.6 * (np.mean(small) - large)
+    assert abs(np.mean(extrapolated) - large) < 0.6 * (np.mean(small) - large)

@@ -59,6 +59,14 @@ def test_the_training_study_leads_with_the_experiments_answer(tmp_path):
     assert (tmp_path / "overlap.png").exists()
 
 
+def test_the_class_size_study_agrees_with_least_squares(tmp_path):
+    printed = run(ROOT / "examples" / "class_size.py", tmp_path)
+    for arm in ("aide", "small"):
+        estimate, error = row(printed, f"OLS {arm}")
+        found = row(printed, f"{arm} - regular")
+        assert abs(found[0] - estimate) < error / 2 and found[1] == pytest.approx(error, rel=0.1)
+
+
 def test_the_wage_table_compiles(tmp_path):
     run(ROOT / "examples" / "wage_table.py", tmp_path)
     assert re.search(r"OLS\s+&\s+Forest", (tmp_path / "wage_table.tex").read_text())

@@ -190,7 +190,7 @@ def test_new_data_of_one_row_or_none(family):
     assert len(fitted.predict(DATA[:0])) == 0
     assert fitted.get_forest_weights(DATA[:0]).shape == (0, 300)
     if family != "quantile":
-        assert fitted.get_prediction(DATA[:0]).summary_frame().shape == (0, 4)
+        assert fitted.get_prediction(DATA[:0]).summary_frame().shape == (0, 4 * expected.size)
 
 
 @pytest.mark.parametrize("term", ["region", "C(region)"])

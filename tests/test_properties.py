@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from samples import ROLES, fit
+from samples import EFFECTS, ROLES, fit
 
 import llforest as llf
 
@@ -43,6 +43,7 @@ OPTIONS = {
     "ll_split_lambda": st.sampled_from([0, np.inf]),
     "ll_split_cutoff": st.integers(0, 10),
     "ll_split_weight_penalty": st.booleans(),
+    "tree_variables": st.sampled_from(["auto", [0]]),
     "linear_correction_variables": st.sampled_from(["all", "all", [0], []]),
     "ll_lambda": st.sampled_from([0, 1e-8, 1e300]),
     "ll_weight_penalty": st.booleans(),
@@ -95,6 +96,10 @@ def finite_or_explained(work):
 )
 def test_no_crash_and_no_unexplained_nan(frame, family, num_trees, options):
     data, formula = frame
+    if family == "probability":
+        formula = formula.replace("y ~", "I(z + (y > 0)) ~")
+    if family == "multi_arm_causal":
+        options["treatment"] = "z + (cluster > 6)"
     forest = finite_or_explained(lambda: fit(family, data, formula, num_trees=num_trees, **options))
     if forest is None:
         return
@@ -110,7 +115,7 @@ def test_no_crash_and_no_unexplained_nan(frame, family, num_trees, options):
             lambda: forest.partial_dependence("x0"),
             lambda: forest.get_slopes(data.dropna()),
         ]
-    if family in ("causal", "instrumental"):
+    if family in EFFECTS:
         steps += [
             lambda: forest.average_treatment_effect().conf_int(),
             lambda: forest.cate_table("x0").conf_int(),

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from samples import TRIAL, fit, noise, trial, workers
+from samples import ROLES, TRIAL, fit, noise, trial, workers
 from scipy.special import expit
 
 import llforest as llf
@@ -114,6 +114,7 @@ def test_a_supplied_mean_may_be_in_the_treatments_own_units(coded, w_hat):
     np.testing.assert_allclose(fit("causal", DATA.assign(w=coded), w_hat=w_hat).w_hat, 0.4)
 
 
+@pytest.mark.parametrize("family", [name for name in ROLES if name != "probability"])
 def test_a_labelled_outcome_is_a_probability(family):
     high = DATA.y > DATA.y.median()
     forest = fit(family, DATA.assign(y=np.where(high, "employed", "unemployed")))

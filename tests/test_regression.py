@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import twins
-from samples import PAPER, fit, friedman, noise, rmse, uniform, workers
+from samples import EFFECTS, PAPER, fit, friedman, noise, rmse, uniform, workers
 
 import llforest as llf
 
@@ -73,7 +73,7 @@ def test_threads_do_not_change_a_bit(family):
 @pytest.mark.parametrize("split", [False, True])
 def test_a_rows_own_cluster_never_affects_its_prediction(family, split):
     data, options = workers(), PAPER | {"enable_ll_split": split, "ll_lambda": 0.1}
-    options |= {"clusters": "firm"} | ({"y_hat": 0} if family in ("causal", "instrumental") else {})
+    options |= {"clusters": "firm"} | ({"y_hat": 0} if family in EFFECTS else {})
     own = data.firm == data.firm[0]
     before = fit(family, data, **options).predict()
     after = fit(family, data.assign(y=data.y + 1000 * own), **options).predict()

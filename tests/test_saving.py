@@ -7,12 +7,13 @@ import subprocess
 import sys
 import warnings
 import zipfile
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from samples import ROLES, fit, workers
+from samples import FIRST_FAMILIES, ROLES, fit, workers
 
 import llforest as llf
 from llforest.storage import archive
@@ -28,7 +29,7 @@ def results(forest, data):
     parts += [forest.tuning_output.trials["error"], forest.get_forest_weights(data).toarray()]
     if not isinstance(forest, llf.QuantileForest):
         parts += [forest.get_prediction(data).summary_frame(), forest.get_slopes(data)]
-    if isinstance(forest, llf.CausalForest):
+    if hasattr(forest, "cate_table"):
         parts += [forest.average_treatment_effect().conf_int(), forest.cate_table("weight").params]
     return np.concatenate([np.ravel(part) for part in parts])
 
@@ -57,15 +58,36 @@ def test_everything_works_in_a_new_process(tmp_path):
         assert (tmp_path / f"{family}.txt").read_text() == str(forest.summary())
 
 
-def test_forests_saved_in_format_1_still_open(family):
+@pytest.mark.parametrize(
+    ("family", "version"), [*product(FIRST_FAMILIES, [1, 2]), *product(ROLES, [3])]
+)
+def test_forests_saved_in_each_format_still_open(family, version):
     """These files stay as they are for good; a new format adds its own."""
-    forest = llf.load(SAVED / f"{family}-v1.llf")
-    recorded = json.loads((SAVED / "expected-v1.json").read_text())
+    forest = llf.load(SAVED / f"{family}-v{version}.llf")
+    recorded = json.loads((SAVED / f"expected-v{version}.json").read_text())
     found = results(forest, pd.DataFrame(recorded["newdata"]))
     np.testing.assert_allclose(found, recorded[family], 1e-6, 1e-9)
     assert "Forest" in str(forest.summary())
 
 
+def keys_of(value, path=""):
+    if isinstance(value, list):
+        return {key for item in value for key in keys_of(item, path)}
+    if not isinstance(value, dict) or path == "/trials":
+        return {path}
+    return {key for name, item in value.items() for key in keys_of(item, f"{path}/{name}")}
+
+
+def test_the_keys_are_those_of_the_recorded_files(family, tmp_path):
+    """A renamed field must not rename a key. A new key needs a new format."""
+    recorded = SAVED / f"{family}-v{archive.VERSION}.llf"
+    llf.load(recorded).save(tmp_path / "again")
+    assert keys_of(archive.read_archive(tmp_path / "again")) == keys_of(
+        archive.read_archive(recorded)
+    )
+
+
+@pytest.mark.parametrize("family", FIRST_FAMILIES)
 @pytest.mark.parametrize("form", ["llf", "pickle.gz"])
 def test_forests_saved_by_the_released_version_on_old_libraries_still_open(family, form, tmp_path):
     """Written with NumPy 1.24 and pandas 2.1: missing covariates, and frequencies since renamed."""
