@@ -41,8 +41,8 @@ class TuningOutput(ReadOnly):
 
         The stage ``structure`` compares leaf sizes and split rules, ``variables`` the columns to
         split on, and ``parameters`` what `tune_parameters` names, all on small forests whose
-        errors are freed of Monte Carlo noise.
-        ``correction`` is the lambda path of the final forest; degree 0 is no correction.
+        errors are freed of Monte Carlo noise. ``correction`` is the lambda path of the final
+        forest; degree 0 is no correction.
         """
         frame = pd.DataFrame(self._state.fitted.trials)
         last = [name for name in _LAST_COLUMNS if name in frame]
