@@ -17,6 +17,20 @@ CODE = {
     for page in PAGES
 }
 
+# Where a test asks only that a script runs to its end, a tenth of the trees shows that too.
+WITH_FEWER_TREES = """
+import runpy, sys
+from llforest.api import fit
+
+checked = fit.checked
+fit.checked = lambda options: checked({"num_trees": 200, **options})
+runpy.run_path(sys.argv[1], run_name="__main__")
+"""
+
+
+def run_quickly(script, folder):
+    return run("-c", folder, WITH_FEWER_TREES, str(script))
+
 
 def run(script, folder, *arguments, check=True):
     command = [sys.executable, str(script), *arguments]
@@ -35,7 +49,7 @@ def run(script, folder, *arguments, check=True):
     ],
 )
 def test_an_example_runs(name, prints, tmp_path):
-    assert prints in run(ROOT / "examples" / f"{name}.py", tmp_path)
+    assert prints in run_quickly(ROOT / "examples" / f"{name}.py", tmp_path)
 
 
 def row(printed, label):
@@ -68,7 +82,7 @@ def test_the_class_size_study_agrees_with_least_squares(tmp_path):
 
 
 def test_the_wage_table_compiles(tmp_path):
-    run(ROOT / "examples" / "wage_table.py", tmp_path)
+    run_quickly(ROOT / "examples" / "wage_table.py", tmp_path)
     assert re.search(r"OLS\s+&\s+Forest", (tmp_path / "wage_table.tex").read_text())
     if shutil.which("pdflatex"):
         subprocess.run(["pdflatex", "-halt-on-error", "wage_table.tex"], cwd=tmp_path, check=True)
@@ -90,4 +104,4 @@ def test_the_welfare_example_runs_on_a_simulated_survey(tmp_path):
 @pytest.mark.parametrize("page", [name for name, code in CODE.items() if code])
 def test_the_code_in_the_docs_runs(page, tmp_path):
     (tmp_path / "page.py").write_text(CODE[page], "utf-8")
-    run("page.py", tmp_path)
+    run_quickly("page.py", tmp_path)

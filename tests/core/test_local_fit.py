@@ -50,10 +50,10 @@ def test_out_of_bag_fits_match_the_twin(kind, n, d, options, instruction_set):
     estimates, parts = smoother.variances(points, penalties, Runner())
     slopes = smoother.slopes(points, penalties, Runner())
     outputs = list(product(enumerate(regressors.readout), range(n_outcomes)))
+    by_row = [twins.leaves_of(forest, sample.x[row], sample.clusters[row]) for row in range(4)]
     for output, ((k, readout), m) in enumerate(outputs):
         linear_map = smoother.outcome_weights(points, penalties, Runner(), k)
-        for row in range(4):
-            leaves = twins.leaves_of(forest, sample.x[row], sample.clusters[row])
+        for row, leaves in enumerate(by_row):
             a, y = twins.leaf_weights(leaves, n) * sample.weight, sample.outcomes[:, m]
             rest = (values[row], lam, False, regressors.values, regressors.instruments, readout)
             estimate, scores, theta = twins.local_fit(values, y, a, *rest)

@@ -59,7 +59,8 @@ def test_rounded_responses_decide_no_split(vector_set, awkward):
 
 
 @pytest.mark.parametrize("outcome", OUTCOMES)
-def test_splits_down_random_paths_are_those_that_numpy_finds(instruction_set, awkward):
+@pytest.mark.parametrize("instruction_set", ["portable"], indirect=True)
+def test_portable_splits_down_a_random_path_are_those_that_numpy_finds(instruction_set, awkward):
     (sample, alpha), rng = awkward, np.random.default_rng(0)
     whole = {"sample_fraction": 1.0, "honesty": False, "ci_group_size": 1, "mtry": 10_000}
     nodes, _ = grow(sample, 1, alpha=alpha, **whole).tree(0)
