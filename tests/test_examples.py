@@ -24,7 +24,7 @@ from llforest.api import fit
 
 checked = fit.checked
 fit.checked = lambda options: checked({"num_trees": 200, **options})
-runpy.run_path(sys.argv[1], run_name="__main__")
+runpy.run_path(sys.argv.pop(), run_name="__main__")
 """
 
 
