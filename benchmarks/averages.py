@@ -100,14 +100,18 @@ def truths(weighted: bool) -> dict[str, Array]:
     }
 
 
-def intervals(data: pd.DataFrame, sampling: Sampling, rep: int) -> dict[str, Callable]:
-    options = {
+def forest_options(sampling: Sampling, rep: int) -> dict[str, object]:
+    return {
         "clusters": "cluster" if sampling.n_clusters else None,
         "sample_weights": "weight" if sampling.weighted else None,
         "num_trees": N_TREES,
         "num_threads": 1,
         "seed": rep,
     }
+
+
+def intervals(data: pd.DataFrame, sampling: Sampling, rep: int) -> dict[str, Callable]:
+    options = forest_options(sampling, rep)
     causal = llf.ll_causal_forest(FORMULA, data, treatment="w", **options)
     with warnings.catch_warnings():
         # Each average repeats any warning that bears on it.

@@ -5,7 +5,7 @@ from functools import cache, partial
 
 import numpy as np
 import pandas as pd
-from averages import FORMULA, N_POPULATION, N_ROWS, N_TREES, SAMPLES, Sampling
+from averages import FORMULA, N_POPULATION, N_ROWS, SAMPLES, Sampling, forest_options
 from common import arguments, generator, in_parallel, show
 from designs import Array, frame
 from family_designs import LABELS, choose
@@ -74,13 +74,7 @@ def replicate(name: str, truth: dict[str, Array], rep: int) -> pd.Series:
     warnings.simplefilter("ignore", llf.LLForestWarning)
     sampling = SAMPLES[name]
     data = simulate(N_ROWS, sampling, generator(name, rep))
-    options = {
-        "clusters": "cluster" if sampling.n_clusters else None,
-        "sample_weights": "weight" if sampling.weighted else None,
-        "num_trees": N_TREES,
-        "num_threads": 1,
-        "seed": rep,
-    }
+    options = forest_options(sampling, rep)
     arms = llf.ll_multi_arm_causal_forest(FORMULA, data, treatment="arm", **options)
     doses = llf.ll_lm_forest(
         FORMULA, data.assign(y=data.y_doses), regressors=["w1", "w2"], **options

@@ -7,8 +7,8 @@ import numpy as np
 
 from llforest._typing import Floats
 from llforest.design.columns import Column, Level, sorted_levels
-from llforest.design.text import check_spellings, is_missing_code
-from llforest.errors import DataError, DataWarning, warn
+from llforest.design.text import check_modelled_labels
+from llforest.errors import DataWarning, warn
 
 _POSITIVE = {
     *("1", "active", "after", "assigned", "case", "eligible", "exposed", "high", "intervention"),
@@ -54,12 +54,7 @@ def as_binary(column: Column, role: str) -> Column:
     """
     if not column.is_factor:
         return column if set(np.unique(column.values)) == {0, 1} else column.as_factor()
-    check_spellings(column)
-    for level in filter(is_missing_code, column.levels):
-        raise DataError(
-            f"The {role} {column.name!r} has the label {level!r}, which looks like a missing "
-            "value. Replace it with NaN, or rename it."
-        )
+    check_modelled_labels(column, role)
     # astype("category") sorts the labels, so only another order shows that someone chose it.
     is_declared = column.levels != sorted_levels(column.levels) and set(column.levels) != {0, 1}
     meant = None if is_declared else order_by_meaning(column.levels)

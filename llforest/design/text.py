@@ -98,6 +98,16 @@ def check_spellings(column: Column) -> None:
             )
 
 
+def check_modelled_labels(column: Column, role: str) -> None:
+    """Raise if a label would become an arm or a class of its own by mistake."""
+    check_spellings(column)
+    for level in filter(is_missing_code, column.levels):
+        raise DataError(
+            f"The {role} {column.name!r} has the label {level!r}, which looks like a missing "
+            "value. Replace it with NaN, or rename it."
+        )
+
+
 def numbers_in(column: Column, role: str, remedy: str = "Recode it.") -> Floats:
     """Return a column that must be numeric."""
     if column.is_factor and not any(isinstance(level, str) for level in column.levels):

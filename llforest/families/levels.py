@@ -4,7 +4,7 @@ import numpy as np
 
 from llforest._typing import Floats, Ints
 from llforest.design.columns import Column, require_finite
-from llforest.design.text import check_spellings, is_missing_code
+from llforest.design.text import check_modelled_labels
 from llforest.errors import DataError, some_of
 
 # With more values than this, numbers that nobody declared to be categories are a measurement.
@@ -27,12 +27,7 @@ def as_levels(role: str, column: Column, noun: str, for_numbers: str) -> Column:
             * (n_levels <= most)
         )
     column = column.as_factor()
-    check_spellings(column)
-    for level in filter(is_missing_code, column.levels):
-        raise DataError(
-            f"The {role} {name!r} has the label {level!r}, which looks like a missing value. "
-            "Replace it with NaN, or rename it."
-        )
+    check_modelled_labels(column, role)
     if n_levels == 1:
         raise DataError(
             f"The {role} {name!r} is {some_of(column.levels)} in every row that is used. It needs "
