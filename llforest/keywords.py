@@ -30,7 +30,7 @@ class ForestKeywords(TypedDict, total=False):
     """What every fitting function takes."""
 
     sample_weights: PerRow | None
-    clusters: PerRow | None
+    clusters: PerRowColumns | None
     num_trees: Whole | None
     sample_fraction: float | None
     mtry: Whole | None
@@ -76,6 +76,7 @@ class EffectKeywords(ForestKeywords, total=False):
     """What the forests for effects take."""
 
     stabilize_splits: bool | None
+    fixed_effects: PerRowColumns | None
 
 
 class LLEffectKeywords(LLKeywords, EffectKeywords, total=False):

@@ -12,8 +12,8 @@ from llforest.analysis.gaps import usable_rows
 from llforest.analysis.selection import Selector
 from llforest.design.regressors import regressors
 from llforest.engine.bounds import UNBOUNDED
+from llforest.errors import DataError
 from llforest.families.scores import raise_doubts
-from llforest.inference.uncertainty import combine
 from llforest.user_code import user_variables
 
 POPULATIONS = {
@@ -27,13 +27,14 @@ POPULATIONS = {
 
 def population_notes(selector: Selector, target: str) -> list[str]:
     """Say what is compared, and in whom."""
-    return [selector.family.description(selector.data), *selector.family.population_notes(target)]
+    return [selector.family.description(selector.data), *selector.averages.population_notes(target)]
 
 
 def check_rows(selector: Selector, rows: Ints, target: str, who: str) -> list[str]:
     """Raise if some effect cannot be estimated from these rows; warn of and return any doubts."""
     for scores in selector.scores:
-        scores.require_contrast(rows, who)
+        if reason := selector.averages.obstacle(scores.output, rows):
+            raise DataError(f"{who} have {reason}. Use more rows.")
     return raise_doubts([d for scores in selector.scores for d in scores.doubts(rows, target)])
 
 
@@ -54,10 +55,10 @@ def average_effect(selector: Selector, target_sample: str, subset: Any) -> Findi
     notes += [
         note for each in selector.scores for note in each.overlap.clipping_notes(rows, target)
     ]
-    parts = [scores.average(target, rows) for scores in selector.scores]
+    parts = [selector.averages.average(output, target, rows) for output in range(len(outputs))]
     return findings(
         problem,
-        combine(parts, problem.units.take(rows)),
+        selector.averages.joined(parts, rows),
         outputs.index if outputs.kind else pd.Index([family.average_keys[target]]),
         family.effect_name + "s" * (len(outputs) > 1) + POPULATIONS[target],
         notes,
@@ -79,11 +80,15 @@ def linear_projection(
     notes = population_notes(selector, target) + notes
     notes += [note for name in inputs for note in selector.check(data.table[name])]
     notes += check_rows(selector, rows, target, "The projection's rows")
-    columns = matrix.to_numpy()
-    parts = [part for each in selector.scores for part in each.projection(target, rows, columns)]
+    columns, averages = matrix.to_numpy(), selector.averages
+    parts = [
+        part
+        for output in range(len(selector.outputs))
+        for part in averages.projection(output, target, rows, columns)
+    ]
     return findings(
         problem,
-        replace(combine(parts, problem.units.take(rows)), ratio=None),
+        replace(averages.joined(parts, rows), ratio=None),
         selector.outputs.repeat(list(matrix.columns)),
         f"Best linear projection of the effect{POPULATIONS[target]}",
         notes,

@@ -30,7 +30,8 @@ def partial_dependence(state: State, variable: str, grid: Any) -> tuple[PointEst
     chosen = some_rows(len(usable), _ROWS, state.problem.options.seed)
     rows = usable[chosen]
     table = {name: column.take(rows) for name, column in design.table.items()}
-    units, everyone = state.problem.units.take(rows), state.problem.units.take(usable)
+    population = state.problem.family.population(state.problem)
+    units, everyone = population.take(rows), population.take(usable)
     # Each row's own prediction is known for all rows, and so corrects for using only some.
     controls = [own[usable] - everyone.mean(own[usable]) for own in model.out_of_bag.T]
     residuals = model.residuals()
@@ -55,6 +56,7 @@ def partial_dependence(state: State, variable: str, grid: Any) -> tuple[PointEst
             variance += ((1 - kept) * model.doubt) ** 2
             variances[position, output] = variance * everyone.count / max(1, everyone.count - 1)
     labels, unit = values.to_series(whole_as_int=is_discrete(design, variable)), state.problem.unit
+    variances *= state.problem.family.variance_factor(state)
     curve = PointEstimates(model.sample.confine(means) / unit, variances / unit**2)
     return curve, pd.Index(labels, name=variable)
 

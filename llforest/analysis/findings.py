@@ -126,6 +126,16 @@ class Findings:
         return wald_test(self.model, self.distribution, differences, True, scalar=True)
 
 
+def design_notes(problem: Problem) -> list[str]:
+    """Say what the comparisons are, how errors are clustered, and what can mislead."""
+    notes, data = problem.family.design_notes(problem), problem.data
+    if names := [column.name for column in data.columns_of("clusters")]:
+        is_default = names == [column.name for column in data.columns_of("fixed_effects")[:1]]
+        why = ", the first fixed effect" * is_default
+        notes = [*notes, f"Standard errors are clustered by {' and '.join(names)}{why}."]
+    return [*notes, *problem.cautions]
+
+
 def findings(
     problem: Problem,
     distribution: SamplingDistribution,
@@ -135,10 +145,7 @@ def findings(
     **extras: Any,
 ) -> Findings:
     """Label some estimates, and add the notes that go with all of a forest's."""
-    roles = problem.data.roles
     notes = [*filter(None, [problem.family.outcome_note(problem.data)]), *notes]
-    if "clusters" in roles:
-        notes.append(f"Standard errors are clustered by {roles['clusters'].name}.")
-    notes += filter(None, [problem.nesting])
+    notes += design_notes(problem)
     unique = tuple(dict.fromkeys(notes))
     return Findings(distribution, index, title, problem.outcome_name, unique, **extras)

@@ -47,3 +47,9 @@ def usable_rows(state: State) -> Ints:
     if len(rows) < 2:
         raise DataError(f"Too few rows have an out-of-bag estimate. {out_of_bag_remedy(state)}")
     return rows
+
+
+def require_covariates(state: State, what: str) -> None:
+    """Raise if the estimates cannot vary."""
+    if not state.problem.has_covariates:
+        raise DataError(f"The formula has no covariates, so there is no {what}.")

@@ -9,14 +9,12 @@ from llforest._typing import Ints
 from llforest.analysis.averages import POPULATIONS, population_notes
 from llforest.analysis.findings import Findings, findings
 from llforest.analysis.selection import OwnRule, Selector
-from llforest.design.coding import is_binary
 from llforest.design.columns import Column
-from llforest.design.groups import Grouping, bin_count, group_rows, has_identifier_name
-from llforest.design.training import TrainingData
-from llforest.errors import DataError, NoEstimateWarning, OptionError, some_of, warn
+from llforest.design.groups import Grouping, bin_count, group_rows
+from llforest.errors import NoEstimateWarning, OptionError, some_of, warn
 from llforest.families.scores import Scores, raise_doubts
 from llforest.inference.averages import members_of
-from llforest.inference.uncertainty import Linearised, combine
+from llforest.inference.uncertainty import Linearised
 
 
 def group_effects(
@@ -38,22 +36,19 @@ def group_effects(
         sources = _sources(selector, by, groups)
         groupings = [_group(selector, rows, sources, groups, notes)] * len(all_scores)
 
-    units, name = problem.units.take(rows), "treated_share"
-    if not all(is_binary(scores.treatment.values) for scores in all_scores):
-        name = "mean_treatment"
     parts: list[Linearised | None] = []
-    members, means, n_compared = [], [], []
+    members, details, n_compared = [], [], []
     for scores, grouping in zip(all_scores, groupings, strict=True):
-        own = members_of(grouping.groups)
-        labelled = dict(zip(grouping.labels, (rows[each] for each in own), strict=True))
-        averages = _averages(scores, labelled, target)
+        own = [rows[each] for each in members_of(grouping.groups)]
+        labelled = dict(zip(grouping.labels, own, strict=True))
+        averages = _averages(selector, scores, labelled, target)
         estimated = {label: labelled[label] for label, part in averages.items() if part}
         notes += raise_doubts(scores.doubts(rows, target) or scores.group_doubts(estimated, target))
         notes += scores.overlap.clipping_notes(rows)
         parts += averages.values()
         members += own
         n_compared += [len(scores.compared(each)) for each in labelled.values()]
-        means += [units.take(each).mean(scores.treatment.values[rows][each]).item() for each in own]
+        details += [selector.averages.details(scores.output, each) for each in own]
 
     labels = [grouping.labels for grouping in groupings]
     output_of = np.repeat(np.arange(len(labels)), list(map(len, labels)))
@@ -61,11 +56,11 @@ def group_effects(
     low, high = problem.objective.sample.bounds
     return findings(
         problem,
-        combine(parts, units, members),
+        selector.averages.joined(parts, rows, members),
         selector.outputs.stack(labels),
         f"{selector.family.effect_name}s{population} by {', '.join(labels[0].names)}",
         notes,
-        details=pd.DataFrame({"n": list(map(len, members)), name: means}),
+        details=pd.DataFrame(details),
         output_of=output_of,
         n_compared=np.array(n_compared),
         bounds=(low[output_of], high[output_of]),
@@ -73,18 +68,17 @@ def group_effects(
 
 
 def _averages(
-    scores: Scores, groups: dict[object, Ints], target: str
+    selector: Selector, scores: Scores, groups: dict[object, Ints], target: str
 ) -> dict[object, Linearised | None]:
     """Return each group's average, and warn of those that cannot have one."""
-    parts: dict[object, Linearised | None] = {}
+    reasons = {key: selector.averages.obstacle(scores.output, rows) for key, rows in groups.items()}
+    possible = [key for key, reason in reasons.items() if reason is None]
+    found = selector.averages.in_groups(scores.output, target, [groups[key] for key in possible])
+    parts = dict.fromkeys(groups) | dict(zip(possible, found, strict=True))
     obstacles: dict[str, list[Any]] = {}
-    for label, rows in groups.items():
-        reason, parts[label] = scores.obstacle(rows), None
-        try:
-            parts[label] = None if reason else scores.average(target, rows)
-        except DataError:
-            reason = "too few rows, or no variation in the treatment"
-        if reason:
+    for label, reason in reasons.items():
+        if parts[label] is None:
+            reason = reason or "too few rows, or no variation in the treatment"
             obstacles.setdefault(reason, []).append(label)
     for reason, affected in obstacles.items():
         message = (
@@ -134,20 +128,10 @@ def _group(
         columns.append(Column(name, "category", bins.astype(float), tuple(range(1, n_bins + 1))))
         ends = "lowest to the highest" if source.sign > 0 else "highest to the lowest"
         notes.append(f"Groups run from the {ends} cross-fitted {name}.")
-    grouping = group_rows(columns, [_is_identifier(each, data) for each in columns], groups)
+    grouping = group_rows(columns, list(map(data.is_identifier, columns)), groups)
     notes += [
         f'{column.name} is cut into bins. If its values are codes, use by="C({column.name})".'
         for column in grouping.binned
         if column.is_whole and column.name not in data.design.table
     ]
     return grouping
-
-
-def _is_identifier(column: Column, data: TrainingData) -> bool:
-    is_clusters = "clusters" in data.roles and column.name == data.roles["clusters"].name
-    is_declared = any(
-        factor.code.startswith(("C(_c0)", "C(_c0,"))
-        for factor in data.design.factors
-        if factor.columns == (column.name,)
-    )
-    return is_clusters or is_declared or has_identifier_name(column)

@@ -6,7 +6,7 @@ import numpy as np
 
 from llforest._typing import Floats, Ints
 from llforest.analysis.findings import Findings, findings
-from llforest.analysis.gaps import explained, usable_rows
+from llforest.analysis.gaps import explained, require_covariates, usable_rows
 from llforest.design.newdata import Rows
 from llforest.engine.model import Model
 from llforest.engine.queries import Points
@@ -51,14 +51,15 @@ def with_variances(
     """Return estimates with one kind of variance. Points that have clusters are out of bag."""
     if model.forest.group_size < 2:
         raise OptionError("Standard errors need little bags. Refit with ci_group_size=2.")
-    if points.clusters is None:
-        estimates, parts = model.variances(points, state.runner)
-    else:
+    if points.x is model.sample.x:
         estimates, parts = model.out_of_bag, _out_of_bag_parts(state, model)
+    else:
+        estimates, parts = model.variances(points, state.runner)
     squares, unit = parts.delta, state.problem.unit
     if variance == "bias_aware":
         least = state.problem.family.least_variance(model, points, estimates, state.runner)
         squares = np.maximum(bias_aware(parts.delta, parts.bias), least)
+    squares = squares * state.problem.family.variance_factor(state)
     mean = explained(state, estimates / unit, rows)
     if lacking := (np.isnan(squares) & ~np.isnan(mean)).any(axis=1).sum():
         warn(
@@ -95,6 +96,7 @@ def calibration_slopes(state: State, rows: Ints) -> SamplingDistribution:
 
 def calibration_test(state: State) -> Findings:
     """Regress the outcomes on the mean prediction, and on the variation around it."""
+    require_covariates(state, "calibration test")
     slopes, problem = calibration_slopes(state, usable_rows(state)), state.problem
     index = problem.outputs.repeat(["mean_forest_prediction", "differential_forest_prediction"])
     note = "Both are 1 for a well calibrated forest. P-values are one-sided, against zero."
@@ -103,8 +105,9 @@ def calibration_test(state: State) -> Findings:
 
 def calibration_groups(state: State, groups: int) -> list[tuple[Floats, SamplingDistribution]]:
     """Return each output's mean predictions and mean scores, in groups of predictions."""
+    require_covariates(state, "calibration plot")
     rows = usable_rows(state)
-    units, found = state.problem.units.take(rows), []
+    units, found = state.problem.family.population(state.problem).take(rows), []
     residuals = state.problem.family.score_residuals(state)[rows]
     for predicted, residual in zip(state.out_of_bag[rows].T, residuals.T, strict=True):
         edges = np.quantile(predicted, np.linspace(0, 1, groups + 1)[1:-1])

@@ -42,13 +42,15 @@ def rank_effects(selector: Selector, priorities: Any, target: str, subset: Any) 
         names = [f"{name} {k + 1}" for k, name in enumerate(names)]
     notes = [selector.family.description(selector.data), f"Priorities: {' and '.join(names)}."]
     notes += [*(note for rule in rules for note in rule.notes), *doubts, *subset_notes]
+    if problem.units.crossed is not None:
+        notes.append("Half-samples draw only the first kind of cluster, and ignore the second.")
     rankings = [
         Ranking(scores.values[rows], scores.debiasing[rows], rule.priorities[scores.output])
         for scores in selector.scores
         for rule in rules
     ]
     rng = np.random.default_rng(derive_seed(problem.options.seed, "half-samples"))
-    rate = rank_average(rankings, target, problem.units.take(rows), rng)
+    rate = rank_average(rankings, target, problem.family.population(problem).take(rows), rng)
     areas, labels, points = rate.distribution, [target], pd.Index(SHARES, name="q")
     if len(rules) == 2:
         areas = _with_differences(areas)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from llforest._typing import Floats, Ints
-from llforest.analysis.gaps import usable_rows
+from llforest.analysis.gaps import require_covariates, usable_rows
 from llforest.analysis.pointwise import calibration_slopes
 from llforest.design.columns import Column
 from llforest.engine.queries import Points
@@ -39,18 +39,20 @@ class Selector:
     def __init__(self, family: EffectFamily, state: State) -> None:
         self.family, self.state, self.data = family, state, state.problem.data
         self.scores, self.outputs = family.scores(state), state.problem.outputs
-        self._cross_fit = family.cross_fit(state)
+        self.averages, self._cross_fit = family.averages(state), family.cross_fit(state)
         usable = np.flatnonzero(self.state.usable)
         self.checked_rows = usable[some_rows(len(usable), _ROWS_CHECKED, 0)]
 
     @cached_property
     def ranks(self) -> Floats:
         """Each row's cross-fitted rank by predicted effect, as outputs x rows."""
+        require_covariates(self.state, "ranking by predicted effect")
         return self._cross_fit.ranks()
 
     @cached_property
     def repeated_ranks(self) -> Floats:
         """Such ranks from several splits, as outputs x splits x rows."""
+        require_covariates(self.state, "ranking by predicted effect")
         return self._cross_fit.repeated_ranks()
 
     def column(self, value: Any, argument: str) -> Column:
@@ -89,12 +91,12 @@ class Selector:
         elif hasattr(subset, "__array__") and not isinstance(subset, pd.Series | pd.DataFrame):
             subset = np.asarray(subset)
         if isinstance(subset, np.ndarray | int) and np.asarray(subset).dtype.kind in "iu":
-            positions, n_given = np.asarray(subset).ravel(), len(self.data.kept)
+            positions, n_given = np.asarray(subset).ravel(), len(self.data.source.kept)
             if len(set(positions)) < len(positions) or not np.isin(positions, range(n_given)).all():
                 raise OptionError(
                     f"subset must be booleans, or distinct positions from 0 to {n_given - 1}."
                 )
-            selected = np.isin(np.flatnonzero(self.data.kept), positions)
+            selected = self.data.at_positions(positions)
         else:
             column = self.column(subset, "subset")
             if column.is_factor or not np.isin(column.values, (0, 1)).all():
@@ -164,12 +166,13 @@ class Selector:
         return any(wiggles >= least and self._heterogeneity[output] < t for t, least in _SUSPICIOUS)
 
     def _is_covariate(self, column: Column) -> bool:
-        """Whether a column is a covariate, the clusters, or modelled beside the outcome."""
+        """Whether a column is a covariate, groups of rows, or modelled beside the outcome."""
         known = [self.data.design.table.get(column.name)]
         for role in self.family.roles:
             if role.is_modelled and role.name != "outcome":
                 known += self.data.columns_of(role.name)
-        return column.name == getattr(self.data.roles.get("clusters"), "name", None) or any(
+        labels = [*self.data.columns_of("clusters"), *self.data.columns_of("fixed_effects")]
+        return any(column.name == each.name for each in labels) or any(
             each is not None and np.array_equal(each.values, column.values, equal_nan=True)
             for each in known
         )
@@ -186,6 +189,8 @@ class Selector:
     @cached_property
     def _predictions(self) -> list[tuple[int, Floats]]:
         """Each output's out-of-bag predictions, and those for the same rows as new data."""
+        if not self.state.problem.has_covariates:
+            return []
         out_of_bag = self.state.out_of_bag[self.checked_rows]
         in_sample = self.state.fitted.model.estimate(Points(self._x), self.state.runner)
         in_sample = np.where(np.isnan(in_sample), out_of_bag, in_sample / self.state.problem.unit)

@@ -94,11 +94,11 @@ def local_slopes(state: State, rows: Rows, points: Points) -> pd.DataFrame:
 def average_changes(state: State, importance: pd.Series) -> Findings:
     """Return each variable's average change in each output, with its Riesz correction."""
     problem, model, rows = state.problem, state.fitted.model, usable_rows(state)
-    design, residuals = problem.data.design, problem.family.score_residuals(state)[rows]
+    design = problem.data.design
     changes = variation.changes(design)
     if not changes:
         raise DataError("No covariate varies, so there are no marginal effects.")
-    units, x = problem.units.take(rows), problem.x[rows]
+    units, x = problem.family.population(problem).take(rows), problem.x[rows]
     in_correction = np.isin(np.arange(x.shape[1]), model.terms.column)
     basis = Basis(x, importance.to_numpy()[design.term_of] + in_correction)
     representer = Representer(basis.evaluate(x), units)
@@ -130,9 +130,10 @@ def average_changes(state: State, importance: pd.Series) -> Findings:
             raise DataError(f"{name!r} is missing in every row that has weight.")
         share = units.take(some[known]).share
         loading = units.share * representer(share @ on_basis[known])
+        added = problem.family.corrections(state, rows, loading)
         for output, difference in enumerate((differences[known] / problem.unit).T):
-            plug_in, correction = share @ difference, loading @ residuals[:, output]
-            influence = loading * residuals[:, output] - units.share * correction
+            plug_in, correction = share @ difference, added[:, output].sum()
+            influence = added[:, output] - units.share * correction
             influence[some[known]] += share * (difference - plug_in)
             part = Linearised(float(plug_in + correction), influence, loading, units.share)
             parts[output * len(changes) + position] = part

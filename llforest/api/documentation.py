@@ -30,7 +30,16 @@ _ARGUMENTS = {
     "z_hat": ("column name, vector or number, optional", "E[Z | X]. By default, estimated."),
     "quantiles": ("sequence of float", "The levels that splits and tuning aim at."),
     "sample_weights": ("column name or vector, optional", "Non-negative weights of the rows."),
-    "clusters": ("column name or vector, optional", "Groups of rows that are drawn together."),
+    "clusters": (
+        "column name or vector, or a list of two, optional",
+        "Groups of rows that are drawn together. A second kind makes the standard errors of "
+        "averages two-way.",
+    ),
+    "fixed_effects": (
+        "str, list of column names, or vectors, optional",
+        "Groups whose levels are absorbed, as ``'y ~ x | firm + year'`` also asks. ``state^year`` "
+        "crosses two. The first is the default for clusters.",
+    ),
     "num_trees": ("int", "The number of trees, rounded up to whole little bags."),
     "sample_fraction": ("float", "The share of clusters, or rows, that each tree draws."),
     "mtry": (

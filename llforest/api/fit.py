@@ -7,7 +7,10 @@ from dataclasses import replace
 from typing import Any
 
 from llforest.analysis.gaps import explained, training_rows
-from llforest.design.training import TrainingData, read_training_data
+from llforest.design.fixed_effects import split_formula
+from llforest.design.reading import read_training_data
+from llforest.design.roles import FIXED_EFFECTS
+from llforest.design.training import TrainingData
 from llforest.engine import memory
 from llforest.engine.dask_runner import make_runner
 from llforest.engine.sampling import plan_sampling
@@ -22,7 +25,7 @@ from llforest.tuning.resolution import resolve_options
 from llforest.tuning.screening import MAX_LASSO_TERMS
 from llforest.user_code import user_variables
 
-_ROW_ARGUMENTS = ("sample_weights", "clusters")
+_ROW_ARGUMENTS = ("sample_weights", "clusters", "fixed_effects")
 
 
 def either(first: Any, second: Any, names: str) -> Any:
@@ -53,6 +56,8 @@ def fit_forest(
     options, runner = _options(values, arguments), make_runner(**running)
     first = either(inputs[0], inputs[2], "a formula or X")
     second = either(inputs[1], inputs[3], "data (with a formula) or Y (with X)")
+    if FIXED_EFFECTS in family.roles:
+        first, arguments["fixed_effects"] = split_formula(first, arguments["fixed_effects"])
     data = family.settle(
         read_training_data(
             first, second, arguments, family.roles, options.missing, user_variables()
@@ -69,8 +74,8 @@ def fit_forest(
     fitted = fit_model(problem.objective, forests.columns, forests.candidates, options, runner)
     state = State(problem, fitted, runner)
     explained(state, fitted.model.out_of_bag, training_rows(state))
-    if problem.nesting:
-        warn(problem.nesting, DataWarning)
+    for caution in problem.cautions:
+        warn(caution, DataWarning)
     family.warn_after_fit(state)
     return as_result(state)
 

@@ -61,6 +61,11 @@ class Column:
         """A factor's values as integers, with -1 for missing."""
         return np.nan_to_num(self.values, nan=-1).astype(np.intp)
 
+    @property
+    def numbered(self) -> Array:
+        """The distinct values as integers from zero, in the order that they first appear."""
+        return np.asarray(pd.factorize(self.values)[0], dtype=np.int32)
+
     def compact(self) -> "Column":
         """Drop a factor's unused levels."""
         if not self.is_factor:

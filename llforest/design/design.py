@@ -16,10 +16,13 @@ from llforest.design.formula import ParsedFormula, Term
 from llforest.design.text import check_factor
 from llforest.errors import DataError, OptionError, did_you_mean
 
+_CONSTANT = "Intercept"
+
 
 class Design:
     """A formula's right-hand side, fitted to the training columns in `table`.
 
+    Without any term, the matrix is one constant column, on which trees never split.
     `contrasts_as_dummies` codes a user's own contrast matrix as forests saved in format 1 do.
     """
 
@@ -47,6 +50,8 @@ class Design:
             widest = self.labels[widths.index(max(widths))]
             raise DataError(f"The formula gives too many columns, most of them in {widest!r}.")
         names = [self._names(term) for term in formula.terms]
+        if not names:
+            self.labels, names = [_CONSTANT], [[_CONSTANT]]
         self.names = [name for group in names for name in group]
         self.term_of = np.repeat(np.arange(len(names)), [len(group) for group in names])
 
@@ -66,11 +71,11 @@ class Design:
             expression: factor.checked(table) if check else factor.evaluate(table)
             for expression, factor in self.factors.items()
         }
-        return self.combine(values)
+        return self.combine(values, len(next(iter(table.values())).values))
 
-    def combine(self, values: dict[Any, Floats]) -> Floats:
+    def combine(self, values: dict[Any, Floats], n_rows: int) -> Floats:
         """Multiply out the terms, given each factor's values."""
-        blocks = []
+        blocks = [] if self.formula.terms else [np.ones((n_rows, 1))]
         for term in self.formula.terms:
             block = values[term[0]]
             for expression in term[1:]:

@@ -54,9 +54,16 @@ def all_columns(names: Sequence[str]) -> ParsedFormula:
 
 
 def parse_formula(
-    text: str, available: Sequence[str], reserved: Collection[str], scope: Mapping[str, Any]
+    text: str,
+    available: Sequence[str],
+    reserved: Collection[str],
+    scope: Mapping[str, Any],
+    capturing: bool = True,
 ) -> ParsedFormula:
-    """Parse a formula. A dot stands for every column but the outcome's and the reserved."""
+    """Parse a formula. A dot stands for every column but the outcome's and the reserved.
+
+    Without `capturing`, the caller's names in it are not looked up yet.
+    """
     left, _ = _parse(text, [])
     _check_left_side(text)
     outcome = _expression(left[0].factors[0], available) if left else None
@@ -71,7 +78,7 @@ def parse_formula(
     _check_removed_names(text, available)
     captured: dict[str, Any] = {}
     for expression in [*(factor for term in terms for factor in term), *filter(None, [outcome])]:
-        captured |= capture(expression, scope, available)
+        captured |= capture(expression, scope, available) if capturing else {}
         if not expression.columns:
             raise DataError(f"{expression.label!r} uses no column of the data. Add it as a column.")
     return ParsedFormula(tuple(terms), outcome, captured, len(terms) < len(right), scales)
@@ -107,9 +114,9 @@ def _parse(text: str, dot: list[str]) -> tuple[list[Any], list[Any]]:
     sides = getattr(parsed, "lhs", []), getattr(parsed, "rhs", parsed)
     if not all(hasattr(term, "factors") for side in sides for term in side):
         raise DataError(
-            f"The formula {text!r} has several parts, and | is not supported. Pass an instrument "
-            "as instrument=. Fixed effects are not absorbed: subtract each group's mean from the "
-            "outcome and any treatment first."
+            f"The formula {text!r} has several parts, but | is only for the fixed effects of a "
+            "forest for effects, such as ll_causal_forest. Here, make the groups a covariate, as "
+            "in C(firm). A DiD forest takes unit= and time=, and an instrument is instrument=."
         )
     return list(sides[0]), list(sides[1])
 

@@ -28,8 +28,7 @@ def nesting_problem(design: Design, x: Floats, clusters: Ints, name: str) -> str
     return (
         f"{labels} is nested in the clusters ({name!r}), and so is not controlled for: a row's own "
         "cluster is never in the trees that predict it. The estimates are pooled across clusters, "
-        "not fixed-effects estimates. To compare within clusters, subtract each cluster's mean "
-        "from the outcome and any treatment first."
+        "not fixed-effects estimates."
     )
 
 
@@ -41,3 +40,10 @@ def _is_cluster_code(column: Floats, clusters: Ints) -> bool:
     codes = np.empty(n_clusters)
     codes[clusters] = column
     return np.array_equal(codes[clusters], column) and bool(np.all(np.diff(np.sort(codes)) == 1))
+
+
+def is_nested(inner: Ints, outer: Ints) -> bool:
+    """Whether each `inner` group lies in one `outer` group. Both are numbered from zero."""
+    outer_of = np.empty(inner.max() + 1, outer.dtype)
+    outer_of[inner] = outer
+    return np.array_equal(outer_of[inner], outer)

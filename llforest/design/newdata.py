@@ -70,7 +70,7 @@ def read_newdata(design: Design, newdata: Any, missing: str, by_position: bool) 
                 "scale(), or compute the column beforehand.",
                 DataWarning,
             )
-    x = design.combine(values)
+    x = design.combine(values, len(frame))
     gaps = np.isnan(x)
     if missing == "keep" or not gaps.any():
         return Rows(frame.index, table, x)

@@ -1,6 +1,6 @@
 """The per-row arguments, such as the outcome, a treatment, weights and clusters."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -8,15 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from llforest.design import coding
-from llforest.design.columns import Column, read_column
-from llforest.design.frames import named_frame, row_vector
+from llforest.design import coding, fixed_effects
+from llforest.design.columns import Column, read_column, require_finite
+from llforest.design.frames import row_vector
 from llforest.design.text import check_spellings, numbers_in
-from llforest.errors import DataError, OptionError
+from llforest.errors import DataError
 
 MIN_ROWS = 4
-# A Series this short, and far shorter than the data, is a constant for each of several columns.
-_MOST_CONSTANTS = 50
 
 
 def as_numbers(role: str, column: Column) -> Column:
@@ -34,7 +32,7 @@ class Role:
     A row that lacks a value is dropped, unless the role `is_nuisance`. A nuisance may also be a
     constant. What `is_modelled` can never be a covariate too. A role that `has_levels` is told of
     levels without rows. One that takes `several` columns stores them as ``name[0]``, ``name[1]``
-    and so on.
+    and so on. The values of one that `is_labels` only tell groups apart, or order them.
     """
 
     name: str
@@ -43,6 +41,8 @@ class Role:
     is_modelled: bool = False
     has_levels: bool = False
     several: bool = False
+    is_labels: bool = False
+    is_optional: bool = False
     one_column_remedy: str = "Combine them into one."
 
 
@@ -70,76 +70,22 @@ def _as_weights(role: str, column: Column) -> Column:
     return column
 
 
+def as_labels(role: str, column: Column) -> Column:
+    """Check that a column's values can be told apart."""
+    require_finite(column.values, column.name)
+    return column
+
+
 OUTCOME = Role("outcome", _as_outcome, is_modelled=True, one_column_remedy="Fit a forest for each.")
-WEIGHTS = Role("sample_weights", _as_weights)
+WEIGHTS = Role("sample_weights", _as_weights, is_optional=True)
 CLUSTERS = Role(
     "clusters",
     lambda _, column: Column(column.name, "number", column.values),
-    one_column_remedy=(
-        "Two-way clustering is not supported. Use the coarser one if they are nested, or else the "
-        "one by which treatment was assigned."
-    ),
+    is_labels=True,
+    is_optional=True,
 )
-
-
-def split_argument(
-    role: Role, value: Any, available: Collection[str], n_rows: int
-) -> dict[str, tuple[str | None, Any]]:
-    """Return each column of an argument by its key, with any name that came beside it."""
-    if not role.several:
-        return {role.name: (None, _single_column(role, value, available, n_rows))}
-    columns = _several_columns(role, value, available, n_rows)
-    if not columns:
-        raise OptionError(f"{role.name} is empty. Give at least one column.")
-    return {f"{role.name}[{k}]": column for k, column in enumerate(columns)}
-
-
-def _several_columns(
-    role: Role, value: Any, available: Collection[str], n_rows: int
-) -> list[tuple[str | None, Any]]:
-    if isinstance(value, str):
-        if value not in available and "+" in value and not value.strip().startswith("I("):
-            raise OptionError(
-                f"{role.name}={value!r} would be one column, a sum. For several, give a list of "
-                f"names; for their sum, write 'I({value})'."
-            )
-        return [(None, value)]
-    is_short = isinstance(value, pd.Series) and len(value) <= min(_MOST_CONSTANTS, n_rows / 4)
-    if isinstance(value, Mapping) or is_short:
-        return [(str(name), column) for name, column in value.items()]
-    frame = value if isinstance(value, pd.DataFrame) else named_frame(value, role.name)
-    if frame is not None:
-        return [(str(name), frame.iloc[:, k]) for k, name in enumerate(frame.columns)]
-    if isinstance(value, list | tuple | pd.Index) or np.ndim(value) == 1:
-        if len(value) != n_rows and (len(value) <= _MOST_CONSTANTS or np.ndim(value[:1]) == 2):
-            return [(None, column) for column in value]
-        if isinstance(value, list | tuple) and np.ndim(value[:1]) == 2:
-            value = np.array(value, dtype=object)
-    if isinstance(value, np.ndarray) and value.ndim == 2:
-        return [(None, column) for column in np.asarray(value).T]
-    return [(None, value)]
-
-
-def _single_column(role: Role, value: Any, available: Collection[str], n_rows: int) -> Any:
-    """Unwrap a list of one column, and refuse several."""
-    if isinstance(value, pd.Index | np.ndarray) and value.ndim == 1 and len(value) < n_rows:
-        listed = value.tolist()
-    else:
-        listed = value
-    count = 1
-    if isinstance(listed, list | tuple | set) and 0 < len(listed) < n_rows:
-        names = [item for item in listed if isinstance(item, str)]
-        all_names = len(names) == len(listed) and any(name in available for name in names)
-        if all_names or any(getattr(item, "shape", None) == (n_rows,) for item in listed):
-            count, value = len(listed), next(iter(listed))
-    elif len(getattr(value, "shape", ())) == 2 and value.shape[0] == n_rows:
-        count = value.shape[1]
-    if count > 1:
-        raise OptionError(
-            f"{count} columns were given for {role.name}, and only one "
-            f"{role.name.removesuffix('s')} column is supported. {role.one_column_remedy}"
-        )
-    return value
+FIXED_EFFECTS = Role(fixed_effects.ROLE, as_labels, several=True, is_labels=True, is_optional=True)
+SECOND_CLUSTERS = "clusters[1]"
 
 
 def read_role(role: Role, value: Any, index: pd.Index, key: str) -> Column:
@@ -152,16 +98,21 @@ def read_role(role: Role, value: Any, index: pd.Index, key: str) -> Column:
             value = value.reindex(index)
     series = row_vector(value, index, "Y" if key == "outcome" else key)
     name = str(series.name) if series.name is not None else "y" if key == "outcome" else key
-    if role is not CLUSTERS:
+    if not role.is_labels:
         return read_column(series, name)
     try:
         # Long integer IDs would merge if they went through floats.
         codes, labels = pd.factorize(series)
     except TypeError:
-        raise DataError(f"clusters must be labels, but {name!r} holds lists or dicts.") from None
+        raise DataError(f"{role.name} must be labels, but {name!r} holds lists or dicts.") from None
     if pd.api.types.infer_dtype(labels) in ("string", "categorical"):
         check_spellings(read_column(pd.Series(labels), name))
-    return Column(name, "number", np.where(codes < 0, np.nan, codes))
+    if role is CLUSTERS:
+        return Column(name, "number", np.where(codes < 0, np.nan, codes))
+    if isinstance(series.dtype, pd.CategoricalDtype) and not series.dtype.ordered:
+        # Such categories are only sorted as text, which must not pass for an order in time.
+        series = series.astype(object)
+    return read_column(series, name, exact=True)
 
 
 def _is_part_of(value: Any, index: pd.Index) -> bool:

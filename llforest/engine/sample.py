@@ -110,7 +110,8 @@ class Sample:
     def averaging_weights(self, equalize_clusters: bool) -> Floats:
         """Return each row's weight in losses and averages."""
         if equalize_clusters:
-            return 1.0 / np.bincount(self.clusters)[self.clusters]
+            counted = np.ones(len(self.x)) if self.weight is None else 1.0 * (self.weight > 0)
+            return counted / np.maximum(1, np.bincount(self.clusters, counted))[self.clusters]
         return np.ones(len(self.x)) if self.weight is None else self.weight
 
 

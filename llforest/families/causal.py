@@ -54,13 +54,16 @@ class Causal(EffectFamily):
         """Return the one treatment."""
         return [data.roles["treatment"]]
 
+    def check_exposures(self, problem: Problem) -> None:
+        """Raise if an exposure is constant, or is a covariate."""
+        for role in self.mean_arguments:
+            exposures.check_identified(problem, role, problem.data.roles[role])
+
     def exposure_means(
         self, problem: Problem, forests: NuisanceForests
     ) -> list[tuple[Floats, Floats]]:
-        """Check each exposure, and return its mean after any clipping and before."""
+        """Return each exposure's mean after any clipping, and before."""
         roles = problem.data.roles
-        for role in self.mean_arguments:
-            exposures.check_identified(problem, role, roles[role])
         return [
             exposures.exposure_mean(forests, roles[role].values, roles.get(mean))
             for role, mean in self.mean_arguments.items()
@@ -95,5 +98,7 @@ class Causal(EffectFamily):
     def spread_columns(self, state: State) -> dict[str, Floats]:
         """Return the effects and the propensities."""
         [scores] = self.scores(state)
+        if state.problem.absorber is not None:
+            return {"CATE": scores.effect}
         name = "propensity" if scores.has_arms else f"E[{scores.assignment.name}|X]"
         return {"CATE": scores.effect, name: scores.propensity}

@@ -16,8 +16,13 @@ def check_regressors(problem: Problem, values: Floats, means: Floats) -> None:
     rows = np.flatnonzero(problem.units.weight > 0)
     names, scale = np.array(problem.outputs.labels, dtype=object), values[rows].std(axis=0)
     raw, residuals = (_centred(each[rows]) / scale for each in (values, values - means))
-    stages = {"": raw, ", given w_hat": residuals}
-    covariates = problem.x[rows][:, ~np.isnan(problem.x[rows]).any(axis=0)]
+    stages, covariates = {"": raw}, problem.x[:, ~np.isnan(problem.x[rows]).any(axis=0)]
+    if problem.absorber is not None:
+        # From here on, only the variation that the fixed effects leave counts.
+        raw, covariates = problem.absorber.demean(values)[rows], problem.absorber.demean(covariates)
+        raw, residuals = raw / raw.std(axis=0), residuals * scale / raw.std(axis=0)
+        stages[", given the fixed effects"] = raw
+    stages[", given w_hat"], covariates = residuals, covariates[rows]
     if _ROWS_PER_COVARIATE * (covariates.shape[1] + len(names)) < len(rows):
         # The forests' small errors would hide an exact relation that runs through the covariates.
         stages[", given the covariates"] = _remainder(raw, _centred(covariates))

@@ -8,22 +8,31 @@ import numpy as np
 
 from llforest._typing import Floats, Ints
 from llforest.design.columns import Column
+from llforest.design.roles import FIXED_EFFECTS, Role
 from llforest.design.training import TrainingData
 from llforest.engine.bounds import UNBOUNDED, difference_bounds
 from llforest.engine.sample import EffectSample, Sample
 from llforest.errors import DataError
+from llforest.families import absorbing, fixed_effect_notes
+from llforest.families.averages import Averages
 from llforest.families.family import Family, Section, spread_table
 from llforest.families.outputs import Outputs
 from llforest.families.problem import Centring, Problem, State
 from llforest.families.scores import Scores
+from llforest.families.within_averages import WithinAverages
 from llforest.tuning.crossfit import CrossFit
 from llforest.tuning.loss import Objective
 from llforest.tuning.nuisances import NuisanceForests
+from llforest.tuning.within import WithinFit
 
 
 class EffectFamily(Family):
     """The model is y = m(x) + sum_k tau_k(x) (w_k - E[w_k | x]), and its loss the R-loss."""
 
+    roles: ClassVar[tuple[Role, ...]] = (*Family.roles, FIXED_EFFECTS)
+    nesting_remedy = (
+        "To compare within clusters, absorb them as fixed effects: 'y ~ x | {clusters}'."
+    )
     loss_name = short_loss_name = "R-loss"
     margeff_title = "Average marginal effects on the CATE"
     further_gap = ", or the treatment does not vary among their neighbours"
@@ -44,9 +53,34 @@ class EffectFamily(Family):
         """Name the columns of w_hat."""
         return self.outputs(data)
 
+    def check_exposures(self, problem: Problem) -> None:
+        """Raise if the treatments identify no effect."""
+
     def estimate_exposures(self, problem: Problem, forests: NuisanceForests) -> Centring:
-        """Check the treatments, and return every nuisance but y_hat."""
+        """Return every nuisance but y_hat."""
         raise NotImplementedError
+
+    def absorb_exposures(
+        self, problem: Problem, forests: NuisanceForests
+    ) -> tuple[Centring, Floats | None]:
+        """Return those beside fixed effects; and if not all of a treatment is exogenous, what is."""
+        data, supplied = problem.data, problem.data.columns_of("w_hat")
+        levels: Any = [None] * len(self.treatments(data))
+        if supplied:
+            given = np.column_stack([column.values for column in supplied])
+            levels = self.expected_treatments(data, Centring({"w_hat": given})).T
+        found = [
+            absorbing.exposure_mean(problem, forests, treatment, level)
+            for treatment, level in zip(self.treatments(data), levels, strict=True)
+        ]
+        w_hat, w_level = map(np.column_stack, zip(*found, strict=True))
+        shape = self.nuisance_shapes(data)["w_hat"]
+        w_hat = self.with_all_columns(data, w_hat).reshape(shape)
+        return Centring({"w_hat": w_hat, "w_level": w_level}), None
+
+    def with_all_columns(self, data: TrainingData, expected: Floats) -> Floats:
+        """Undo `expected_treatments`."""
+        return expected
 
     def make_scores(self, state: State) -> list[Scores]:
         """Return each output's doubly robust scores."""
@@ -56,7 +90,7 @@ class EffectFamily(Family):
         """Say what is being compared."""
         raise NotImplementedError
 
-    def population_notes(self, target: str) -> list[str]:
+    def population_notes(self, data: TrainingData, target: str) -> list[str]:
         """Say whom a target's average describes, if its name does not."""
         return []
 
@@ -69,15 +103,30 @@ class EffectFamily(Family):
         return 1 + len(self.treatments(data))
 
     def nuisance_shapes(self, data: TrainingData) -> dict[str, tuple[int, ...]]:
-        """Return the shapes of y_hat and w_hat."""
-        columns = self.w_hat_outputs(data)
-        return {"y_hat": (), "w_hat": () if columns.kind is None else (len(columns),)}
+        """Return the shapes of y_hat and w_hat; and beside fixed effects, of their parts in x."""
+        n_rows, columns = len(data.index), self.w_hat_outputs(data)
+        shapes = {"y_hat": (n_rows,), "w_hat": (n_rows, *[len(columns)] * bool(columns.kind))}
+        if data.columns_of("fixed_effects"):
+            shapes |= {"y_level": (n_rows,), "w_level": (n_rows, len(self.treatments(data)))}
+        return shapes
 
     def estimate_nuisances(self, problem: Problem, forests: NuisanceForests) -> Centring:
         """Estimate whichever nuisances the user did not supply."""
+        self.check_exposures(problem)
+        if problem.absorber is not None:
+            centring, exogenous = self.absorb_exposures(problem, forests)
+            return absorbing.with_outcome(self, problem, forests, centring, exogenous)
         centring = self.estimate_exposures(problem, forests)
         supplied = problem.data.roles.get("y_hat")
         return centring.replacing("y_hat", supplied.values if supplied else _outcome_mean(forests))
+
+    def cautions(self, problem: Problem) -> list[str]:
+        """Return the ways in which fixed effects can mislead here."""
+        return fixed_effect_notes.cautions(problem, self.treatments(problem.data))
+
+    def design_notes(self, problem: Problem) -> list[str]:
+        """List any fixed effects, and count the rows that identify nothing."""
+        return fixed_effect_notes.counts(problem, self.treatment_values(problem.data))
 
     def objective(self, problem: Problem) -> Objective:
         """Return the objective on all rows."""
@@ -139,14 +188,39 @@ class EffectFamily(Family):
             return None
         centring = problem.centring.take(rows)
         if "y_hat" not in problem.data.roles:
-            centring = centring.replacing("y_hat", _outcome_mean(forests))
+            y_hat = self.fold_outcome_mean(problem, rows, forests)
+            centring = centring.replacing("y_hat", y_hat)
         return self.objective_on(problem, rows, forests.base, centring)
+
+    def fold_outcome_mean(self, problem: Problem, rows: Ints, forests: NuisanceForests) -> Floats:
+        """Return y_hat for some rows, from their outcomes alone."""
+        if problem.absorber is None:
+            return _outcome_mean(forests)
+        outcome = forests.base.outcomes[:, 0]
+        fit = WithinFit(problem.absorber.take(rows), forests, outcome).fit("outcome")
+        return outcome - fit.residual
 
     def scores(self, state: State) -> list[Scores]:
         """Return each output's scores, which are made once."""
         if "scores" not in state.cache:
             state.cache["scores"] = self.make_scores(state)
         return list(state.cache["scores"])
+
+    def averages(self, state: State) -> Averages:
+        """Return what turns the scores into average effects, which is made once."""
+        if "averages" not in state.cache:
+            kind = Averages if state.problem.absorber is None else WithinAverages
+            state.cache["averages"] = kind(self.scores(state))
+        averages: Averages = state.cache["averages"]
+        return averages
+
+    def corrections(self, state: State, rows: Ints, loading: Floats) -> Floats:
+        """Leave them to the averages."""
+        return self.averages(state).corrections(rows, loading)
+
+    def variance_factor(self, state: State) -> Floats | float:
+        """Allow for what fixed effects absorb of the effect's own variation."""
+        return 1.0 if state.problem.absorber is None else self.averages(state).variance_factor
 
     def score_residuals(self, state: State) -> Floats:
         """Return the scores, less the estimates."""

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from llforest._typing import Floats
+from llforest._typing import Floats, Ints
 from llforest.design.roles import CLUSTERS, OUTCOME, WEIGHTS, Role
 from llforest.design.training import TrainingData
 from llforest.engine.model import Model
 from llforest.engine.queries import Points
 from llforest.engine.runner import Runner
 from llforest.families.outputs import Outputs
+from llforest.inference.uncertainty import Units
 from llforest.tuning.loss import Objective
 from llforest.tuning.nuisances import NuisanceForests
 
@@ -49,6 +50,11 @@ class Family:
     margeff_title: ClassVar[str] = "Average marginal effects"
     # A reason for a missing estimate, beyond those that any forest has.
     further_gap: ClassVar[str] = ""
+    # What to do about covariates that are nested in the clusters.
+    nesting_remedy: ClassVar[str] = (
+        "To compare within clusters, subtract each cluster's mean from the outcome first. A forest "
+        "for effects can absorb them as fixed effects."
+    )
     # The default of `tree_variables`, where the trees' structure is chosen from the data.
     tree_variables: ClassVar[str | None] = None
 
@@ -82,7 +88,7 @@ class Family:
         return 1
 
     def nuisance_shapes(self, data: TrainingData) -> dict[str, tuple[int, ...]]:
-        """Return the shape of each nuisance, beyond its rows."""
+        """Return the shape of each nuisance."""
         return {}
 
     def estimate_nuisances(self, problem: Problem, forests: NuisanceForests) -> Centring:
@@ -96,9 +102,29 @@ class Family:
     def warn_after_fit(self, state: State) -> None:
         """Warn of whatever the fit has shown to be amiss."""
 
+    def cautions(self, problem: Problem) -> list[str]:
+        """Return the ways in which the design can mislead."""
+        return []
+
+    def design_notes(self, problem: Problem) -> list[str]:
+        """Return what every table of estimates says of the design."""
+        return []
+
+    def population(self, problem: Problem) -> Units:
+        """Return each row's weight in a plain mean of the estimates."""
+        return problem.units
+
     def score_residuals(self, state: State) -> Floats:
         """Return what each row adds to its own estimates to make them unbiased."""
         return state.fitted.model.residuals()
+
+    def corrections(self, state: State, rows: Ints, loading: Floats) -> Floats:
+        """Return what some rows add to a sum of `loading` times the estimates, to unbias it."""
+        return loading[:, None] * self.score_residuals(state)[rows]
+
+    def variance_factor(self, state: State) -> Floats | float:
+        """Return what each output's pointwise variance is multiplied by."""
+        return 1.0
 
     def least_variance(
         self, model: Model, points: Points, estimates: Floats, runner: Runner

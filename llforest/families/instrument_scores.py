@@ -38,6 +38,7 @@ class InstrumentScores(Scores):
     role = "instrument"
     propensity_name = "z_hat"
     arm_names = ("with the instrument", "without")
+    ratio_targets = ("compliers", "overlap")
 
     @property
     def assignment(self) -> Column:
@@ -73,6 +74,12 @@ class InstrumentScores(Scores):
             doubly_robust_scores(self.outcome_residual, z, compliance * self.effect, weight),
             doubly_robust_scores(self.treatment_residual, z, compliance, weight),
         )
+
+    def tilt(self, target: str) -> tuple[Floats, Floats]:
+        """Weight rows by their first stage, for the compliers."""
+        if target == "compliers":
+            return self.reduced_forms[1], self.inverse_weight
+        return super().tilt(target)
 
     def projection(self, target: str, rows: Ints, columns: Floats) -> list[Linearised]:
         """Return the coefficients of the effect on some columns, in the target's population."""

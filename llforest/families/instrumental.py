@@ -12,7 +12,7 @@ from llforest.engine.model import Model
 from llforest.engine.runner import Runner
 from llforest.engine.sample import Sample
 from llforest.errors import DataError, WeakInstrumentWarning, warn
-from llforest.families import exposures
+from llforest.families import absorbing, exposures
 from llforest.families.causal import Causal
 from llforest.families.effects import clipped_centring
 from llforest.families.family import Section
@@ -64,17 +64,28 @@ class Instrumental(Causal):
 
     def nuisance_shapes(self, data: TrainingData) -> dict[str, tuple[int, ...]]:
         """Add the instrument's mean, and its local effect on the treatment."""
-        return super().nuisance_shapes(data) | {"z_hat": (), "compliance": ()}
+        return super().nuisance_shapes(data) | dict.fromkeys(
+            ("z_hat", "compliance"), data.index.shape
+        )
 
     def estimate_exposures(self, problem: Problem, forests: NuisanceForests) -> Centring:
         """Return w_hat, z_hat and the compliance."""
         (w_hat, _), (z_hat, unclipped) = self.exposure_means(problem, forests)
-        w = problem.data.roles["treatment"].values - w_hat
-        z = problem.data.roles["instrument"].values - z_hat
-        overall = _first_stage(w, z, problem.units.weight)
-        local = forests.coefficients(w, z[:, None], np.array([overall]), "compliance")[:, 0]
-        compliance = overall * np.maximum(local / overall, _MIN_COMPLIANCE)
+        compliance = _compliance(problem, forests, w_hat, z_hat)
         return clipped_centring("z_hat", z_hat, unclipped, w_hat=w_hat, compliance=compliance)
+
+    def absorb_exposures(
+        self, problem: Problem, forests: NuisanceForests
+    ) -> tuple[Centring, Floats]:
+        """Add z_hat and the compliance, and return the part of the treatment that is moved."""
+        centring, roles = super().absorb_exposures(problem, forests)[0], problem.data.roles
+        instrument, supplied = roles["instrument"], roles.get("z_hat")
+        z_hat, z_level = absorbing.exposure_mean(
+            problem, forests, instrument, supplied.values if supplied else None
+        )
+        compliance = _compliance(problem, forests, centring["w_hat"], z_hat)
+        centring = centring.replacing("z_hat", z_hat).replacing("compliance", compliance)
+        return centring, (compliance * (instrument.values - z_level))[:, None]
 
     def objective_on(
         self, problem: Problem, rows: Any, base: Sample, centring: Centring
@@ -108,7 +119,7 @@ class Instrumental(Causal):
         if len(rows) and (weakness := self.instrument_scores(state).weakness(rows, "all")):
             warn(weakness, WeakInstrumentWarning)
 
-    def population_notes(self, target: str) -> list[str]:
+    def population_notes(self, data: TrainingData, target: str) -> list[str]:
         """Tell the three averages apart."""
         return [_POPULATIONS[target]]
 
@@ -127,6 +138,15 @@ class Instrumental(Causal):
     def spread_columns(self, state: State) -> dict[str, Floats]:
         """Add the compliance."""
         return super().spread_columns(state) | {"compliance": state.problem.centring["compliance"]}
+
+
+def _compliance(problem: Problem, forests: NuisanceForests, w_hat: Floats, z_hat: Floats) -> Floats:
+    """Return the instrument's local effect on the treatment."""
+    w = problem.data.roles["treatment"].values - w_hat
+    z = problem.data.roles["instrument"].values - z_hat
+    overall = _first_stage(w, z, problem.units.weight)
+    local = forests.coefficients(w, z[:, None], np.array([overall]), "compliance")[:, 0]
+    return overall * np.maximum(local / overall, _MIN_COMPLIANCE)
 
 
 def _first_stage(treatment: Floats, instrument: Floats, weight: Floats) -> float:

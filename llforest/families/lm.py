@@ -2,12 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from llforest._typing import Floats, Ints
 from llforest.design import coding
 from llforest.design.columns import Column
 from llforest.design.roles import Role
@@ -16,10 +14,9 @@ from llforest.errors import DataError, OptionError, some_of
 from llforest.families import collinearity, exposures
 from llforest.families.effects import EffectFamily, clipped_centring
 from llforest.families.outputs import Outputs
+from llforest.families.partial_scores import PartialScores
 from llforest.families.problem import Centring, Problem, State
 from llforest.families.scores import Scores
-from llforest.inference.regressions import regress
-from llforest.inference.uncertainty import Linearised
 from llforest.tuning.nuisances import NuisanceForests
 
 
@@ -31,36 +28,6 @@ def _as_regressor(role: str, column: Column) -> Column:
 
 
 REGRESSORS = Role("regressors", _as_regressor, is_modelled=True, several=True)
-
-
-class PartialScores(Scores):
-    """The scores of one of several regressors. Each is taken as a dose, even if it is binary."""
-
-    role = "regressor"
-
-    @cached_property
-    def has_arms(self) -> bool:
-        """Never: a propensity says nothing of how a regressor varies beside the others."""
-        return False
-
-    @cached_property
-    def assignment_residual(self) -> Floats:
-        """What is left of the regressor, after the covariates and locally the other regressors."""
-        scaled = self.treatment_residuals / self.state.problem.unit
-        own, others = scaled[:, self.output], np.delete(scaled, self.output, axis=1)
-        root = np.sqrt(self.units.weight)
-        overall: Any = np.linalg.lstsq(root[:, None] * others, root * own, rcond=None)[0]
-        local = self.forests.coefficients(own, others, overall, "other regressors")
-        return (own - (local * others).sum(axis=1)) * self.state.problem.unit[self.output]
-
-    def overlap_projection(self, rows: Ints, columns: Floats) -> list[Linearised]:
-        """Weight rows by the variance of that remainder.
-
-        One regression on all the regressors would mix in the others' varying coefficients.
-        """
-        left = self.assignment_residual[rows]
-        outcome = left * self.effect[rows] + self.residual[rows]
-        return regress(outcome, left[:, None] * columns, self.units.take(rows))
 
 
 class LM(EffectFamily):
@@ -115,11 +82,24 @@ class LM(EffectFamily):
         """Name each coefficient after its regressor."""
         return Outputs([column.name for column in self.treatments(data)], "regressor")
 
+    def check_exposures(self, problem: Problem) -> None:
+        """Raise if a regressor is constant, or is a covariate."""
+        for regressor in self.treatments(problem.data):
+            exposures.check_identified(problem, "regressor", regressor)
+
+    def absorb_exposures(self, problem: Problem, forests: NuisanceForests) -> tuple[Centring, None]:
+        """Check too that the fixed effects leave each regressor some variation of its own."""
+        centring, values = (
+            super().absorb_exposures(problem, forests)[0],
+            self.treatment_values(problem.data),
+        )
+        if values.shape[1] > 1:
+            collinearity.check_regressors(problem, values, centring["w_hat"])
+        return centring, None
+
     def estimate_exposures(self, problem: Problem, forests: NuisanceForests) -> Centring:
         """Return w_hat, with a column for each regressor."""
         regressors, supplied = self.treatments(problem.data), problem.data.columns_of("w_hat")
-        for regressor in regressors:
-            exposures.check_identified(problem, "regressor", regressor)
         means = [
             exposures.exposure_mean(forests, column.values, supplied[k] if supplied else None)
             for k, column in enumerate(regressors)
@@ -148,7 +128,7 @@ class LM(EffectFamily):
         ]
         return f"Each coefficient is per unit of its regressor{others}.{''.join(codings)}"
 
-    def population_notes(self, target: str) -> list[str]:
+    def population_notes(self, data: TrainingData, target: str) -> list[str]:
         """Say how overlap weights the rows."""
         note = "Rows are weighted by each regressor's variance, given all else."
         return [note] if target == "overlap" else []

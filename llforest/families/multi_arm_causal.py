@@ -20,6 +20,7 @@ from llforest.families.contrast_scores import ContrastScores
 from llforest.families.effects import EffectFamily, clipped_centring
 from llforest.families.family import Family, Section
 from llforest.families.outputs import Outputs
+from llforest.families.partial_scores import PartialScores
 from llforest.families.problem import Centring, Problem, State
 from llforest.families.scores import Scores
 from llforest.tuning.loss import Objective
@@ -51,7 +52,7 @@ class MultiArmCausal(EffectFamily):
 
     name = "multi_arm_causal"
     title = "Multi-Arm Causal"
-    roles = (*Family.roles, ARMS, exposures.Y_HAT, replace(exposures.W_HAT, several=True))
+    roles = (*EffectFamily.roles, ARMS, exposures.Y_HAT, replace(exposures.W_HAT, several=True))
     further_gap = ", or some arm is absent among their neighbours"
 
     def saved_arguments(self) -> dict[str, Any]:
@@ -114,14 +115,22 @@ class MultiArmCausal(EffectFamily):
         """Return those arms' propensities."""
         return np.take(centring["w_hat"], self.other_arms(data), axis=1)
 
-    def estimate_exposures(self, problem: Problem, forests: NuisanceForests) -> Centring:
-        """Return w_hat, for all arms."""
-        data = problem.data
-        treatment, supplied = data.roles["treatment"], data.columns_of("w_hat")
+    def with_all_columns(self, data: TrainingData, expected: Floats) -> Floats:
+        """Give the baseline what the other arms leave."""
+        return np.insert(expected, self.baseline_arm(data), 1 - expected.sum(axis=1), axis=1)
+
+    def check_exposures(self, problem: Problem) -> None:
+        """Raise if the treatment or an arm is a covariate, and warn of rare arms."""
+        treatment = problem.data.roles["treatment"]
         exposures.check_identified(problem, "treatment", treatment)
         for arm in range(len(treatment.levels)):
             exposures.check_identified(problem, "treatment", _indicator(treatment, arm))
         _report_rare_arms(problem)
+
+    def estimate_exposures(self, problem: Problem, forests: NuisanceForests) -> Centring:
+        """Return w_hat, for all arms."""
+        data = problem.data
+        treatment, supplied = data.roles["treatment"], data.columns_of("w_hat")
         chances = arm_propensities(forests, treatment, self.baseline_arm(data), supplied)
         return clipped_centring("w_hat", *chances)
 
@@ -146,7 +155,9 @@ class MultiArmCausal(EffectFamily):
     def make_scores(self, state: State) -> list[Scores]:
         """Return each contrast's scores. With two arms, they are the causal forest's."""
         n_contrasts = len(state.problem.outputs)
-        kind = Scores if n_contrasts == 1 else ContrastScores
+        # Beside fixed effects, w_hat is no chance, and the arms' indicators are plain regressors.
+        several = ContrastScores if state.problem.absorber is None else PartialScores
+        kind = Scores if n_contrasts == 1 else several
         return [kind(self, state, output) for output in range(n_contrasts)]
 
     def description(self, data: TrainingData) -> str:
@@ -155,9 +166,10 @@ class MultiArmCausal(EffectFamily):
         baseline = treatment.levels[self.baseline_arm(data)]
         return f"Each arm is compared with the baseline, {treatment.name} = {baseline}."
 
-    def population_notes(self, target: str) -> list[str]:
+    def population_notes(self, data: TrainingData, target: str) -> list[str]:
         """Say whom the contrasts are averaged over."""
-        return [_POPULATION_NOTES[target]] if target in _POPULATION_NOTES else []
+        is_described = target in _POPULATION_NOTES and not data.columns_of("fixed_effects")
+        return [_POPULATION_NOTES[target]] if is_described else []
 
     def propensities(self, state: State) -> tuple[dict[str, Floats], str]:
         """Return all rows' chances of each arm."""
@@ -173,7 +185,8 @@ class MultiArmCausal(EffectFamily):
 
     def spread_columns(self, state: State) -> dict[str, Floats]:
         """Return the contrasts and the propensities."""
-        return super().spread_columns(state) | self.propensities(state)[0]
+        chances = self.propensities(state)[0] if state.problem.absorber is None else {}
+        return super().spread_columns(state) | chances
 
     def summary_section(self, state: State) -> Section:
         """Begin with each arm's size and raw mean."""

@@ -192,4 +192,6 @@ class DoseOverlap(Overlap):
 
     def cause(self, who: str) -> str:
         """Name the dose."""
-        return f"given the covariates, {self.scores.assignment.name!r} barely varies for {who}"
+        absorbed = " and the fixed effects" * (self.scores.state.problem.absorber is not None)
+        name = self.scores.assignment.name
+        return f"given the covariates{absorbed}, {name!r} barely varies for {who}"

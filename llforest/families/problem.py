@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from llforest._typing import Floats, Mask
-from llforest.design.nesting import nesting_problem
+from llforest.design.nesting import is_nested, nesting_problem
 from llforest.design.training import TrainingData
 from llforest.engine.runner import Runner
 from llforest.engine.sample import Sample
 from llforest.engine.terms import candidate_terms
 from llforest.families.family import Family
 from llforest.families.outputs import Outputs
+from llforest.inference.absorption import Absorber
 from llforest.inference.uncertainty import Units
 from llforest.options import Options
 from llforest.tuning.fitting import Fitted
@@ -81,19 +82,38 @@ class Problem:
         """The left-hand side of the formula."""
         return self.data.roles["outcome"].name
 
+    @property
+    def has_covariates(self) -> bool:
+        """Whether the estimates can vary at all."""
+        return bool(self.data.design.formula.terms)
+
     @cached_property
     def nesting(self) -> str | None:
         """A description of the covariates that are nested in the clusters, if any are."""
-        if "clusters" not in self.data.roles:
+        data, clusters = self.data, self.base.clusters
+        absorbed = (is_nested(each.numbered, clusters) for each in data.columns_of("fixed_effects"))
+        if "clusters" not in data.roles or any(absorbed):
             return None
-        name = self.data.roles["clusters"].name
-        return nesting_problem(self.data.design, self.x, self.base.clusters, name)
+        name = data.roles["clusters"].name
+        found = nesting_problem(data.design, self.x, clusters, name)
+        return found and f"{found} {self.family.nesting_remedy.format(clusters=name)}"
+
+    @cached_property
+    def cautions(self) -> list[str]:
+        """What the fit warns of in the design, and every table of estimates repeats."""
+        return [*filter(None, [self.nesting]), *self.family.cautions(self)]
 
     @cached_property
     def units(self) -> Units:
         """Weights and clusters for averages. Rows of zero weight are still in it."""
         weight = self.base.averaging_weights(self.options.equalize_cluster_weights)
-        return Units(weight, self.base.clusters if "clusters" in self.data.roles else None)
+        return Units(weight, *(column.numbered for column in self.data.columns_of("clusters")))
+
+    @cached_property
+    def absorber(self) -> Absorber | None:
+        """What takes the fixed effects out of a column, if there are any."""
+        groupings = [column.numbered for column in self.data.columns_of("fixed_effects")]
+        return Absorber(groupings, self.units.weight) if groupings else None
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ import numpy as np
 from llforest._typing import Floats, Ints
 from llforest.design.coding import is_binary, two_levels
 from llforest.design.columns import Column
-from llforest.errors import DataError, LLForestWarning, OptionError, OverlapWarning, warn
+from llforest.errors import LLForestWarning, OptionError, OverlapWarning, warn
 from llforest.families.overlap import DoseOverlap, Overlap, TwoArmOverlap
 from llforest.families.problem import Centring, State
 from llforest.inference import averages
@@ -37,6 +37,8 @@ class Scores:
     # The nuisance that holds the propensities, and the names of rows with and without assignment.
     propensity_name: ClassVar[str] = "w_hat"
     arm_names: ClassVar[tuple[str, str]] = ("treated", "controls")
+    # The averages that are a ratio of an instrument's two effects.
+    ratio_targets: ClassVar[tuple[str, ...]] = ()
 
     def __init__(
         self, family: EffectFamily, state: State, output: int = 0, centring: Centring | None = None
@@ -75,18 +77,19 @@ class Scores:
 
     @cached_property
     def has_arms(self) -> bool:
-        """Whether rows are assigned to arms, and not given a dose."""
-        return is_binary(self.assignment.values)
+        """Whether rows are assigned to arms. What fixed effects leave of two arms is a dose."""
+        return is_binary(self.assignment.values) and self.state.problem.absorber is None
 
     @property
     def targets(self) -> tuple[str, ...]:
         """The populations that can be averaged over, the widest first."""
-        return ("all", "treated", "control", "overlap") if self.has_arms else ("all", "overlap")
+        arms = ("treated", "control") if is_binary(self.assignment.values) else ()
+        return ("all", *arms, "overlap")
 
     @property
     def leading_targets(self) -> tuple[str, ...]:
         """Those that a summary may lead with, in order of preference."""
-        return self.targets
+        return self.targets if self.has_arms else ("all", "overlap")
 
     @cached_property
     def overlap(self) -> Overlap:
@@ -129,6 +132,20 @@ class Scores:
     def values(self) -> Floats:
         """Each row's score."""
         return self.effect + self.debiasing * self.residual
+
+    def tilt(self, target: str) -> tuple[Floats, Floats]:
+        """Return each row's weight in a target's population, and the factor on its residual."""
+        if target == "overlap":
+            return self.assignment_residual * self.treatment_residual, self.assignment_residual
+        if target == "all":
+            return np.ones(len(self.effect)), self.debiasing
+        if target == "treated":
+            return self.treatment.values, self._treated_share * self.debiasing
+        return 1 - self.treatment.values, (1 - self._treated_share) * self.debiasing
+
+    @cached_property
+    def _treated_share(self) -> Floats:
+        return self.forests.mean(self.treatment.values, "treated share")
 
     def checked_target(self, target: str, choices: tuple[str, ...] = TARGETS) -> str:
         """Return `target_sample`, if this forest can average over it."""
@@ -191,11 +208,6 @@ class Scores:
         if self.units.take(rows).count < 2:
             return "only one cluster, which gives no standard error"
         return None
-
-    def require_contrast(self, rows: Ints, who: str) -> None:
-        """Raise if no effect can be estimated from some rows."""
-        if reason := self.obstacle(rows):
-            raise DataError(f"{who} have {reason}. Use more rows.")
 
     def about(self, sentence: str) -> str:
         """Say which output a sentence is about, if there are several."""

@@ -48,7 +48,7 @@ def regress(
         leverage = (loading / np.abs(loading).max()) ** 2 / units.weight
         leverage /= leverage.sum()
         part = Linearised(float(params[j]), loading * residual, loading * noise, leverage, n_params)
-        if instruments is not None and j == n_params - 1:
+        if instruments is not None:
             first_stage = basis @ moments[:, j] * scale[j] / root_weight[:, 0]
             unexplained = inflation * (regressors[:, j] - first_stage)
             part = replace(part, denominator_influence=loading * unexplained)

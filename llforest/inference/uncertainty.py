@@ -5,9 +5,10 @@ and the sums' squares give the variance.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from math import inf
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -23,6 +24,8 @@ _EVEN_SHARE = 0.5
 # The correlation within clusters that is assumed when they are counted. It sets no variance.
 _WORKING_CORRELATION = 0.25
 _MAX_INFLATION = 20.0
+# A two-way covariance, over the one-way variances, is not believed if an eigenvalue is below this.
+_LEAST_EIGENVALUE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -55,14 +58,19 @@ class SamplingDistribution:
 
 @dataclass(frozen=True)
 class Units:
-    """Each row's positive weight, and its cluster if there are clusters."""
+    """Each row's positive weight, and its cluster if there are clusters.
+
+    With two-way clustering, `crossed` holds the second kind. Only `combine` reads that.
+    """
 
     weight: Floats
     clusters: Ints | None = None
+    crossed: Ints | None = None
 
     def take(self, rows: Array) -> "Units":
         """Return some of the rows."""
-        return Units(self.weight[rows], None if self.clusters is None else self.clusters[rows])
+        ways = [None if each is None else each[rows] for each in (self.clusters, self.crossed)]
+        return Units(self.weight[rows], *ways)
 
     @cached_property
     def codes(self) -> Ints:
@@ -104,7 +112,8 @@ class Linearised:
     `noise` is how far a unit of noise in each row's outcome moves the estimate, up to a common
     factor. `leverage` is each row's share of the estimand, and sums to one. A regression gives
     its number of coefficients as `n_params`. A ratio gives the influence of each row on the
-    relative error of its denominator.
+    relative error of its denominator. An estimate that `is_textbook` keeps the usual standard error
+    even where a few clusters carry it, and then only loses degrees of freedom.
     """
 
     value: float
@@ -113,6 +122,7 @@ class Linearised:
     leverage: Floats
     n_params: int | None = None
     denominator_influence: Floats | None = None
+    is_textbook: bool = False
 
 
 def effective_count(noise: Floats, leverage: Floats, units: Units) -> float:
@@ -151,7 +161,7 @@ def small_sample_terms(part: Linearised, units: Units) -> tuple[float, Floats]:
     effective = effective_count(part.noise, part.leverage, units)
     if effective < min(_FEW_UNITS, _EVEN_SHARE * count):
         df = min(df, effective - 1)
-        if not (independent and is_regression):
+        if not (part.is_textbook or (independent and is_regression)):
             share = units.totals(part.leverage)
             factor = 1 / np.maximum(1 - 2 * share + share @ share, 1 / _MAX_INFLATION)
             factor = np.maximum(factor, 1.0)
@@ -164,6 +174,8 @@ def combine(
     """Join estimates, each from all the rows or from its own `members`. None gives NaN."""
     from scipy import sparse
 
+    if units.crossed is not None:
+        return _combine_two_ways(parts, units, members)
     n_parts = len(parts)
     params, df = np.full(n_parts, np.nan), np.full(n_parts, inf)
     ratio = RatioMoments(np.full(n_parts, np.nan), np.full(n_parts, np.nan))
@@ -192,6 +204,37 @@ def combine(
     return SamplingDistribution(
         params, cov, len(units.weight), df, units.max_df, ratio if is_ratio else None
     )
+
+
+def _combine_two_ways(
+    parts: Sequence[Linearised | None], units: Units, members: list[Ints] | None
+) -> SamplingDistribution:
+    """Add the covariances from each kind of cluster, less that from their intersections.
+
+    This follows Cameron, Gelbach and Miller (2011). All three get the G / (G - 1) of the fewer.
+    """
+    first, second = Units(units.weight, units.clusters), Units(units.weight, units.crossed)
+    ways = first, second, Units(units.weight, first.codes * second.count + second.codes)
+    found = [combine(parts, way, members) for way in ways]
+    shrinkage = np.array([1 - 1 / max(2, way.count) for way in ways])
+    factors = shrinkage / shrinkage.min() * [1, 1, -1]
+
+    def total(pieces: Sequence[Any]) -> Floats:
+        return np.asarray(np.tensordot(factors, pieces, 1))
+
+    cov, ratio = total([each.cov for each in found]), found[0].ratio
+    known = np.ix_(*[np.flatnonzero(np.diag(found[0].cov) > 0)] * 2)
+    own = factors[0] * found[0].cov[known]
+    scale = np.sqrt(np.outer(np.diag(own), np.diag(own)))
+    if len(own) and np.linalg.eigvalsh(cov[known] / scale)[0] < _LEAST_EIGENVALUE:
+        # A difference of covariances need not be one. The second kind may then only add.
+        values, vectors = np.linalg.eigh((cov[known] - own) / scale)
+        cov[known] = own + (vectors * np.maximum(values, 0)) @ vectors.T * scale
+    elif ratio is not None:
+        moments = [astuple(each.ratio) for each in found if each.ratio]
+        ratio = RatioMoments(*total(moments)) if not (total(moments)[0] < 0).any() else ratio
+    df, max_df = np.minimum(found[0].df, found[1].df), min(first.max_df, second.max_df)
+    return replace(found[0], cov=cov, df=df, max_df=max_df, ratio=ratio)
 
 
 def critical_value(alpha: float, df: Floats | float) -> Floats:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from llforest.analysis.findings import Findings
+from llforest.analysis.findings import Findings, design_notes
 from llforest.analysis.gaps import out_of_bag_remedy
 from llforest.engine.terms import LINEAR, SQUARE
 from llforest.families.problem import State
@@ -34,7 +34,9 @@ def forest_summary(
     problem, family = state.problem, state.problem.family
     title = f"{'Local Linear ' if problem.corrected else ''}{family.title} Forest"
     tables = [facts_table(title, _facts(state) + family.error_facts(state, errors))]
-    notes = [*filter(None, (problem.nesting, family.outcome_note(problem.data))), *headline.notes]
+    notes = [*problem.cautions, *filter(None, [family.outcome_note(problem.data)]), *headline.notes]
+    if family.design_notes(problem):
+        notes += [note for note in design_notes(problem) if note not in notes]
     if headline.averages:
         tables.append(findings_table(headline.averages, title=headline.averages_title))
         notes += interval_notes(headline.averages[0])
@@ -44,8 +46,9 @@ def forest_summary(
     notes += section.notes
     if problem.corrected or problem.options.tuned:
         tables.append(list_table("Tuning", tuning_facts(state)))
-    tables.append(_variables_table(state, importance))
-    notes.append("Errors are out of bag. Importance is a variable's share of the top splits.")
+    if problem.has_covariates:
+        tables.append(_variables_table(state, importance))
+        notes.append("Errors are out of bag. Importance is a variable's share of the top splits.")
     if len(state.fitted.split_terms):
         notes.append(
             "Splits are on ridge residuals, so a variable with a linear effect can matter and "
@@ -57,19 +60,21 @@ def forest_summary(
 
 
 def _facts(state: State) -> list[tuple[str, Any]]:
-    problem, data, options = state.problem, state.problem.data, state.fitted.options
-    roles, facts = data.roles, problem.family.role_facts(data)
+    problem, data, options = state.problem, state.problem.data.source, state.fitted.options
+    roles, facts = data.roles, problem.family.role_facts(problem.data)
     facts += [("No. observations", len(data.index)), ("Rows dropped", data.n_dropped)]
     if incomplete := int(np.isnan(problem.x).any(axis=1).sum()):
         facts.append(("Rows with missing X", incomplete))
     if "clusters" in roles:
         equalized = ", equalized" if options.equalize_cluster_weights else ""
-        facts.append(("Clusters", f"{problem.units.count} ({roles['clusters'].name}{equalized})"))
+        for label, each in zip(("Clusters", "and by"), data.columns_of("clusters"), strict=False):
+            facts.append((label, f"{each.numbered.max() + 1} ({each.name}{equalized})"))
+            equalized = ""
     if "sample_weights" in roles:
         facts.append(("Weights", roles["sample_weights"].name))
     return [
         *facts,
-        ("Covariates", len(data.design.labels)),
+        ("Covariates", len(data.design.formula.terms)),
         ("Trees", f"{state.fitted.model.forest.n_trees}{', honest' if options.honesty else ''}"),
         ("Splits", "ridge residual" if len(state.fitted.split_terms) else "CART"),
         ("Seed", options.seed),

@@ -14,7 +14,7 @@ from llforest.analysis import averages, pointwise, ranking
 from llforest.analysis.findings import Findings
 from llforest.analysis.groups import group_effects
 from llforest.analysis.selection import Selector
-from llforest.errors import DataError, LLForestWarning
+from llforest.errors import DataError, LLForestWarning, OptionError
 from llforest.families.effects import EffectFamily
 from llforest.results.estimates import Estimates
 from llforest.results.pointwise import PointwiseForest
@@ -191,11 +191,13 @@ class EffectForest(PointwiseForest[ByRow]):
         """Draw the propensities of each arm on `ax`, and return the axes."""
         from llforest.reporting import plots
 
+        if self._problem.absorber is not None:
+            raise OptionError("The overlap plot needs propensities, and fixed effects leave none.")
         return plots.overlap(*self._family.propensities(self._state), ax)
 
     def _diagnostics(self) -> list[Callable[[], Findings]]:
         """Return what a summary shows under the averages."""
-        return [partial(pointwise.calibration_test, self._state)]
+        return [partial(pointwise.calibration_test, self._state)] * self._problem.has_covariates
 
     def _headline(self) -> Headline:
         headline, family = super()._headline(), self._family
@@ -220,5 +222,7 @@ class EffectForest(PointwiseForest[ByRow]):
                 except DataError as error:
                     headline.notes += [str(error)] * (str(error) not in headline.notes)
         if headline.averages:
-            headline.notes += [note for each in targets for note in family.population_notes(each)]
+            headline.notes += [
+                note for each in targets for note in self._selector.averages.population_notes(each)
+            ]
         return headline

@@ -12,7 +12,7 @@ import numpy as np
 
 from llforest._version import __version__
 from llforest.design.design import Design
-from llforest.design.roles import CLUSTERS, WEIGHTS, role_of
+from llforest.design.roles import role_of
 from llforest.design.training import TrainingData
 from llforest.engine.equation import Penalties
 from llforest.engine.model import Model
@@ -153,7 +153,7 @@ def _unpack_problem(saved: dict[str, Any], trusted: Mapping[str, Any] | None) ->
     data = unpack_training(saved["training"], options.missing, trusted, x)
     _check_roles(family, data)
     options = resolve_options(options, data.design, corrected, family.n_blocks(data))
-    shapes = {name: (len(x), *shape) for name, shape in family.nuisance_shapes(data).items()}
+    shapes = family.nuisance_shapes(data)
     estimates = {
         name: floats(saved["nuisances"][name], shapes[name], name, True) for name in shapes
     }
@@ -166,9 +166,7 @@ def _unpack_problem(saved: dict[str, Any], trusted: Mapping[str, Any] | None) ->
 
 def _check_roles(family: Family, data: TrainingData) -> None:
     present = set(map(role_of, data.roles))
-    optional = {
-        role.name for role in family.roles if role.is_nuisance or role in (WEIGHTS, CLUSTERS)
-    }
+    optional = {role.name for role in family.roles if role.is_nuisance or role.is_optional}
     needed = {role.name for role in family.roles} - optional
     expect(present - optional == needed, "a column is absent")
     expect(all(np.isfinite(c.values).all() for c in data.roles.values()), "a value is not finite")

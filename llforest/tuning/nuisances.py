@@ -28,7 +28,8 @@ _ROWS_PER_BAND, _MAX_BANDS = 80, 20
 class NuisanceForests:
     """Out-of-bag regressions on the covariates of `base`, with its weights and clusters.
 
-    With `quick`, the leaf size, the split rule and the degree are not tuned.
+    With `quick`, the leaf size, the split rule and the degree are not tuned. Each forest has
+    `tree_share` of the final one's trees.
     """
 
     base: Sample
@@ -37,6 +38,7 @@ class NuisanceForests:
     options: Options
     runner: Runner
     quick: bool = False
+    tree_share: float = 1 / 4
 
     @classmethod
     def on(
@@ -84,7 +86,7 @@ class NuisanceForests:
 
     def _out_of_bag(self, objective: Objective, purpose: str, **changes: Any) -> Floats:
         options = self.options.for_helper(
-            num_trees=max(_MIN_NUISANCE_TREES, self.options.num_trees // 4),
+            num_trees=max(_MIN_NUISANCE_TREES, int(self.options.num_trees * self.tree_share)),
             sample_fraction=min(0.5, self.options.sample_fraction),
             imbalance_penalty=0.0,
             honesty_prune_leaves=True,

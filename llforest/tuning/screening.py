@@ -18,6 +18,11 @@ _MAX_LASSO_CELLS = 10_000_000
 _MIN_LASSO_ROWS = 10_000
 
 
+def lasso_rows(n_coefficients: int) -> int:
+    """Return the most rows that a lasso is fitted on."""
+    return max(_MIN_LASSO_ROWS, _MAX_LASSO_CELLS // n_coefficients)
+
+
 class Screen:
     """Chooses among the candidate terms. The lasso runs only if it is needed, and only once."""
 
@@ -75,6 +80,5 @@ class Screen:
         objective, directions = self.objective, self.objective.screened_directions
         used = np.flatnonzero((objective.weight > 0) & directions.any(axis=1))
         width = len(self.candidates) * directions.shape[1] * objective.targets.shape[1]
-        most = max(_MIN_LASSO_ROWS, _MAX_LASSO_CELLS // width)
-        rows: Ints = used[some_rows(len(used), most, self.seed)]
+        rows: Ints = used[some_rows(len(used), lasso_rows(width), self.seed)]
         return objective.lassos(self.candidates.evaluate(objective.sample.x[rows]), rows)

@@ -1,0 +1,253 @@
+"""The one input path: a formula and a frame, or arrays, to aligned training columns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from llforest._typing import Mask
+from llforest.design.arguments import split_argument
+from llforest.design.columns import Column, Table, read_column
+from llforest.design.computed import compute_column, parse_argument
+from llforest.design.design import Design, check_covariates
+from llforest.design.expressions import Expression
+from llforest.design.factors import usable_rows
+from llforest.design.fixed_effects import merge_crossed
+from llforest.design.formula import (
+    ParsedFormula,
+    all_columns,
+    parse_formula,
+    refuse_outside_vectors,
+)
+from llforest.design.frames import column_of, matrix_frame, named_frame
+from llforest.design.roles import MIN_ROWS, Role, read_role, role_of
+from llforest.design.training import TrainingData
+from llforest.errors import DataError, DataWarning, OptionError, some_of, warn
+
+
+def read_training_data(
+    first: Any,
+    second: Any,
+    arguments: Mapping[str, Any],
+    family_roles: Sequence[Role],
+    missing: str,
+    scope: Mapping[str, Any],
+) -> TrainingData:
+    """Read (formula, data) or (X, Y), and the per-row `arguments` that fill the family's roles."""
+    from_formula = isinstance(first, str)
+    frame = _frame(first, second)
+    # A name in the index is known, so that asking for it gets the right advice.
+    known = [*frame.columns, *filter(None, frame.index.names)]
+    by_name = {role.name: role for role in family_roles}
+    parts = {
+        key: part
+        for name, value in {"outcome": None if from_formula else second, **arguments}.items()
+        if value is not None
+        for key, part in split_argument(by_name[name], value, known, len(frame)).items()
+    }
+    given = {key: value for key, (_, value) in parts.items()}
+    role_for = {key: by_name[role_of(key)] for key in ("outcome", *given)}
+    named = {
+        key: parse_argument(value, known, role_of(key))
+        for key, value in given.items()
+        if isinstance(value, str)
+    }
+    modelled = [key for key, role in role_for.items() if role.is_modelled]
+    formula = _formula(first if from_formula else None, frame, named, modelled, scope)
+    # Where units are compared with themselves, an average effect needs no covariate.
+    if not (formula.terms or {"fixed_effects", "unit"} & set(map(role_of, given))):
+        raise DataError("There are no covariates. A forest needs at least one.")
+    # Effects of what is modelled beside the outcome can be tabulated by any column.
+    table = _read_table(frame, formula, everything=len(modelled) > 1)
+    labelled = isinstance(second if from_formula else first, pd.DataFrame | pd.Series)
+    # Labels that X does not have are taken from the first argument that has some.
+    indexes = [value.index for value in given.values() if isinstance(value, pd.Series)]
+    index = (
+        indexes[0] if indexes and not labelled and len(indexes[0]) == len(frame) else frame.index
+    )
+    roles = {}
+    for key, (name, value) in parts.items():
+        if key in named:
+            column = _named_role(role_for[key], named[key], frame, scope)
+        else:
+            column = read_role(role_for[key], value, index, key)
+        roles[key] = column if name is None else replace(column, name=name)
+
+    required = [column for key, column in roles.items() if not role_for[key].is_nuisance]
+    kept = _complete_rows(formula, table, required, missing, len(frame))
+    if formula.outcome is not None:
+        roles["outcome"] = _outcome(formula, table, kept)
+        kept &= _present(roles["outcome"].missing, roles["outcome"].name, missing)
+    if kept.sum() < MIN_ROWS:
+        raise DataError(
+            f"Only {kept.sum()} of the {len(kept)} rows are complete enough to use, and a forest "
+            f"needs at least {MIN_ROWS}."
+        )
+    table = {name: table.pop(name).take(kept).compact() for name in list(table)}
+    for key, column in roles.items():
+        roles[key] = role_for[key].check(role_for[key].name, column.take(kept).compact())
+        if role_for[key].has_levels:
+            source = named.get(key, formula.outcome if key == "outcome" else None)
+            raw = given.get(key) if source is None else frame.get(source.label)
+            _report_empty_levels(role_for[key].name, roles[key], column, raw)
+    roles = merge_crossed(roles)
+    check_covariates(formula, table)
+    # The outcome is stored as numbers, so its code need never run again.
+    needed = {name for factor in formula.expressions for name in factor.outside_names()}
+    used = {name: value for name, value in formula.scope.items() if name in needed}
+    design = Design(ParsedFormula(formula.terms, scope=used), table)
+    _report_gaps(design)
+    kept_index = index if kept.all() else index[kept]
+    data = TrainingData(design, table, roles, kept_index, kept, index, missing, from_formula)
+    _refuse_all_singletons(data)
+    return data
+
+
+def _refuse_all_singletons(data: TrainingData) -> None:
+    if not data.singletons.any():
+        return
+    weight = data.roles["sample_weights"].values if "sample_weights" in data.roles else 1.0
+    if np.count_nonzero(weight * ~data.singletons) < MIN_ROWS:
+        names = some_of(column.name for column in data.columns_of("fixed_effects"))
+        raise DataError(
+            f"{data.singletons.sum()} rows are alone in their groups of the fixed effects "
+            f"({names}), which leaves nothing to compare. Use fewer or coarser fixed effects."
+        )
+
+
+def _frame(first: Any, second: Any) -> pd.DataFrame:
+    if not isinstance(first, str):
+        if type(first).__module__.startswith(("formulaic.formula", "formulaic.parser")):
+            raise OptionError("Give the formula as text, such as 'y ~ x1 + x2'.")
+        frame = named_frame(first, "X")
+        return matrix_frame(first, "X") if frame is None else frame
+    frame = named_frame(second, "data")
+    if frame is None:
+        raise OptionError(
+            "With a formula, data must be a data frame or a dict of columns, not "
+            f"{type(second).__name__}."
+        )
+    return frame
+
+
+def _formula(
+    text: str | None,
+    frame: pd.DataFrame,
+    named: dict[str, Expression],
+    modelled: list[str],
+    scope: Mapping[str, Any],
+) -> ParsedFormula:
+    available = list(frame.columns)
+    reserved = {name for expression in named.values() for name in expression.columns}
+    if text is None:
+        formula = all_columns([name for name in available if name not in reserved])
+    else:
+        formula = parse_formula(text, available, reserved, scope)
+        if formula.outcome is None:
+            raise DataError(f"The formula {text!r} needs an outcome, as in 'y ~ x1 + x2'.")
+        refuse_outside_vectors(formula, len(frame))
+    if formula.outcome is not None and len(formula.outcome.columns) == 1:
+        named = {"outcome": formula.outcome, **named}
+    for key in modelled:
+        sources = named[key].columns if key in named else ()
+        if sources and set(sources) <= set(formula.columns):
+            verb = "is" if named[key].is_column else "is the source of"
+            raise DataError(
+                f"{some_of(sources)} {verb} the {role_of(key).removesuffix('s')} and also a "
+                "covariate. Take it out of the right-hand side of the formula."
+            )
+    return formula
+
+
+def _read_table(frame: pd.DataFrame, formula: ParsedFormula, everything: bool) -> Table:
+    """Read the formula's columns, and with `everything` all the others that have unique names."""
+    expressions = [*formula.expressions, *filter(None, [formula.outcome])]
+    names = [name for expression in expressions for name in expression.columns]
+    as_numbers = {name for e in expressions if not e.declares_factor for name in e.columns}
+    if everything:
+        names += list(frame.columns.drop_duplicates(keep=False))
+    return {
+        name: read_column(column_of(frame, name, "The data"), name, exact=name not in as_numbers)
+        for name in dict.fromkeys(names)
+    }
+
+
+def _named_role(
+    role: Role, expression: Expression, frame: pd.DataFrame, scope: Mapping[str, Any]
+) -> Column:
+    inputs = {
+        name: column_of(frame, name, f"For {role.name}, the data") for name in expression.columns
+    }
+    if expression.is_column:
+        return read_role(role, inputs[expression.columns[0]], frame.index, role.name)
+    table = {name: read_column(series, name, exact=True) for name, series in inputs.items()}
+    return compute_column(expression, table, scope, list(frame.columns))
+
+
+def _present(gaps: Mask, name: str, missing: str) -> Mask:
+    if missing == "raise" and gaps.any():
+        raise DataError(
+            f"{name!r} is missing in {gaps.sum()} rows, and missing='raise'. Fill them in, or "
+            "use missing='keep' or 'drop'."
+        )
+    if gaps.all() and len(gaps):
+        raise DataError(f"{name!r} is missing in every row.")
+    return ~gaps
+
+
+def _complete_rows(
+    formula: ParsedFormula, table: Table, required: list[Column], missing: str, n_rows: int
+) -> Mask:
+    kept = np.ones(n_rows, bool)
+    for column in required:
+        kept &= _present(column.missing, column.name, missing)
+    for expression in formula.expressions if missing != "keep" else ():
+        kept &= _present(~usable_rows(expression, table), expression.label, missing)
+    return kept
+
+
+def _outcome(formula: ParsedFormula, table: Table, kept: Mask) -> Column:
+    expression = formula.outcome
+    assert expression is not None
+    if expression.is_column or not kept.any():
+        return table[expression.columns[0]]
+    rows = {name: table[name].take(kept) for name in expression.columns}
+    column = compute_column(expression, rows, formula.scope, table)
+    values = np.full(len(kept), np.nan)
+    values[kept] = column.values
+    return Column(column.name, column.kind, values, column.levels)
+
+
+def _report_empty_levels(role: str, used: Column, whole: Column, raw: Any) -> None:
+    """Warn of levels that were declared, or seen only in rows that were dropped."""
+    declared = getattr(getattr(raw, "dtype", None), "categories", ())
+    present = set(map(str, used.levels))
+    levels = dict.fromkeys([*declared, *whole.as_factor().levels])
+    if empty := [each for each in levels if each not in used.levels and str(each) not in present]:
+        warn(
+            f"The {role} {used.name!r} has no usable row at {some_of(empty)}, so the results leave "
+            "that out. If that is meant, remove it from the data or its categories.",
+            DataWarning,
+        )
+
+
+def _report_gaps(design: Design) -> None:
+    """Warn of covariates that are missing throughout, and of values that a factor leaves out."""
+    empty = [name for name, column in design.table.items() if column.missing.all()]
+    if empty:
+        warn(
+            f"{some_of(empty)} is missing in every row that is used, so it controls for nothing. "
+            "Check how it was read or merged, or leave it out.",
+            DataWarning,
+        )
+    for expression, factor in design.factors.items():
+        if factor.is_categorical and not (expression.is_column or expression.handles_missing):
+            uncoded = np.isnan(factor.evaluate(design.table)[:, 0])
+            if count := np.count_nonzero(uncoded & usable_rows(expression, design.table)):
+                warn(
+                    f"{expression.label!r} gives no level to {count} rows, so they count as "
+                    "missing. List all the levels, or widen the bins.",
+                    DataWarning,
+                )

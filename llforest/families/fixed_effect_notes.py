@@ -1,0 +1,96 @@
+"""What a reader must know of a fit with fixed effects: who identifies it, and how it can mislead."""
+
+from collections.abc import Sequence
+from itertools import permutations
+
+import numpy as np
+import pandas as pd
+
+from llforest._typing import Floats, Mask
+from llforest.design.coding import is_binary
+from llforest.design.columns import Column
+from llforest.design.nesting import is_nested
+from llforest.families.problem import Problem
+
+# Adoption is staggered if this share of the units that change never switch back.
+_MOSTLY_STAY = 0.9
+_FEW_CLUSTERS = 10
+# In groups smaller than this, a row's demeaned error is much like its neighbours'.
+_SMALL_GROUP = 10
+
+
+def changes_treatment(problem: Problem, treatments: Floats) -> Mask:
+    """Return the rows with weight in whose group, of the first fixed effect, a treatment varies."""
+    groups, used = problem.data.columns_of("fixed_effects")[0].numbered, problem.units.weight > 0
+    by_group = pd.DataFrame(treatments[used]).groupby(groups[used])
+    changes = (by_group.max() > by_group.min()).any(axis=1)
+    return np.isin(groups, changes.index[changes]) & used
+
+
+def counts(problem: Problem, treatments: Floats) -> list[str]:
+    """List the fixed effects, the singletons, and the units whose treatment never changes."""
+    columns, used = problem.data.columns_of("fixed_effects"), problem.units.weight > 0
+    if not columns:
+        return []
+    sizes = [len(np.unique(column.values[used])) for column in columns]
+    listed = ", ".join(f"{each.name} ({size})" for each, size in zip(columns, sizes, strict=True))
+    changing = len(np.unique(columns[0].values[changes_treatment(problem, treatments)]))
+    return [
+        f"Fixed effects: {listed}. Singletons, which get no weight: "
+        f"{problem.data.singletons.sum()} rows. The treatment never changes within "
+        f"{sizes[0] - changing} of the {sizes[0]} groups of {columns[0].name}."
+    ]
+
+
+def cautions(problem: Problem, treatments: Sequence[Column]) -> list[str]:
+    """Describe staggered adoption, and clusters that do not suit the fixed effects."""
+    columns, used = problem.data.columns_of("fixed_effects"), problem.units.weight > 0
+    if not columns:
+        return []
+    staggered = (
+        _staggered(treatment.take(used), unit.take(used), time.take(used))
+        for treatment in treatments
+        for unit, time in permutations(columns, 2)
+        if is_binary(treatment.values)
+    )
+    found = [next(filter(None, staggered), None), _unsuitable_clusters(problem, columns)]
+    return list(filter(None, found))
+
+
+def _staggered(treatment: Column, unit: Column, time: Column) -> str | None:
+    periods, units = pd.Series(time.values), unit.numbered
+    adoption = periods.where(treatment.values == 1).groupby(units).min()
+    last_untreated = periods.where(treatment.values == 0).groupby(units).max()
+    changes = adoption.notna() & last_untreated.notna()
+    stays = (last_untreated < adoption)[changes]
+    dates = adoption[changes][stays].nunique()
+    if dates < 2 or stays.mean() < _MOSTLY_STAY:
+        return None
+    return (
+        f"Adoption of {treatment.name!r} is staggered: {stays.sum()} groups of {unit.name} start "
+        f"at {dates} different values of {time.name}, and stay treated. Two-way fixed effects then "
+        "use earlier adopters as controls, and can mislead, even in sign, if effects change with "
+        f"exposure. Use ll_did_forest with unit={unit.name!r} and time={time.name!r}."
+    )
+
+
+def _unsuitable_clusters(problem: Problem, columns: list[Column]) -> str | None:
+    name, clusters = problem.data.roles["clusters"].name, problem.base.clusters
+    finest = max(columns, key=lambda column: column.numbered.max())
+    if is_nested(finest.numbered, clusters):
+        return None
+    if name == columns[0].name:
+        if (count := clusters.max() + 1) >= _FEW_CLUSTERS:
+            return None
+        return (
+            f"The clusters are the first fixed effect, {name!r}, which has only {count} groups. If "
+            f"the units are {finest.name!r}, put that first."
+        )
+    is_small = len(clusters) < _SMALL_GROUP * (finest.numbered.max() + 1)
+    if not is_small or any(is_nested(column.numbered, clusters) for column in columns):
+        return None
+    return (
+        f"The clusters ({name!r}) cut through the small groups of {finest.name!r}. Demeaning ties "
+        "those rows together, so out-of-bag estimates see their own noise, and intervals may be "
+        f"too short. Cluster by {finest.name!r}, or by something coarser."
+    )
