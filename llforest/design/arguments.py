@@ -58,7 +58,7 @@ def _fixed_effect_columns(
     """Key the j-th column that the k-th fixed effect crosses by ``[k][j]``."""
     if isinstance(value, set):
         raise OptionError("The first fixed effect is the clusters, so give a list, not a set.")
-    given = [(None, value)]
+    given: list[tuple[str | None, Any]] = [(None, value)]
     if not isinstance(value, str):
         given = _several_columns(FIXED_EFFECTS, value, available, n_rows)
     crossings: list[list[tuple[str | None, Any]]] = []

@@ -63,7 +63,7 @@ class EffectFamily(Family):
     def absorb_exposures(
         self, problem: Problem, forests: NuisanceForests
     ) -> tuple[Centring, Floats | None]:
-        """Return those beside fixed effects; and if not all of a treatment is exogenous, what is."""
+        """Return those beside fixed effects, and with an instrument the part of u that it moves."""
         data, supplied = problem.data, problem.data.columns_of("w_hat")
         levels: Any = [None] * len(self.treatments(data))
         if supplied:

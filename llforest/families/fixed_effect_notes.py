@@ -1,4 +1,4 @@
-"""What a reader must know of a fit with fixed effects: who identifies it, and how it can mislead."""
+"""Says who identifies a fit with fixed effects, and how it can mislead."""
 
 from collections.abc import Sequence
 from itertools import permutations

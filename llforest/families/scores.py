@@ -17,7 +17,7 @@ from llforest.inference import averages
 from llforest.inference.regressions import regress, slopes
 from llforest.inference.uncertainty import Linearised
 from llforest.options import one_of
-from llforest.tuning.nuisances import NuisanceForests, dose_variance
+from llforest.tuning.nuisances import NuisanceForests, dose_variance, within_variance
 
 if TYPE_CHECKING:
     from llforest.families.effects import EffectFamily
@@ -120,7 +120,8 @@ class Scores:
         """The assignment's residual, over its variance given the covariates."""
         residual = self.assignment_residual
         if not self.has_arms:
-            return residual / dose_variance(residual, self.spread, self.units.weight)
+            variance = dose_variance if self.state.problem.absorber is None else within_variance
+            return residual / variance(residual, self.spread, self.units.weight)
         return 1 / np.where(residual > 0, self.propensity, self.propensity - 1)
 
     @property

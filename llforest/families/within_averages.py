@@ -178,7 +178,7 @@ class WithinAverages(Averages):
 
     @cached_property
     def variance_factor(self) -> Floats:
-        """The alternation restores what demeaning took from the effects, and their noise with it."""
+        """Alternating restores what demeaning took from the effects, and their noise with it."""
         patterns = self.effects - self.units.mean(self.effects)
         kept = [
             self._share_kept(k, patterns[:, k], scores.assignment_residual[self.rows])

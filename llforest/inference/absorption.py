@@ -68,7 +68,7 @@ class Absorber:
 
         scaled = (column * self._root)[:, 0]
         operator = LinearOperator((len(scaled), len(scaled)), removed, dtype=float)
-        limit = _TOLERANCE * max(np.linalg.norm(scaled), 1e-3)
+        limit = _TOLERANCE * max(float(np.linalg.norm(scaled)), 1e-3)
         # The relative tolerance changed its name between SciPy versions, so it is left alone and
         # each call takes out what the last one left.
         for _ in range(_MAX_RESTARTS):

@@ -22,6 +22,7 @@ _COEFFICIENT_LEAF_SIZE = 20
 # A dose's local spread is kept above this share of its average.
 _MIN_SPREAD = 0.15
 _ROWS_PER_BAND, _MAX_BANDS = 80, 20
+_POWERS = (1.0, 1.25, 1.5, 1.75, 2.0, 2.25, 2.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,3 +124,19 @@ def dose_variance(residual: Floats, spread: Floats, weight: Floats) -> Floats:
     squares = np.bincount(band, weight * (residual / spread) ** 2)[band]
     mass = np.bincount(band, weight)[band]
     return spread**2 * np.divide(squares, mass, out=np.ones(len(band)), where=squares > 0)
+
+
+def within_variance(residual: Floats, spread: Floats, weight: Floats) -> Floats:
+    """Return Var(W | X) beside fixed effects, as a multiple of a power of the `spread`.
+
+    There a few changers hold all of the variance, so bands would be rescaled by noise. The power
+    is near one if changers are rarer where the spread is low, and two if their steps are smaller.
+    """
+    relative = spread / np.average(spread, weights=weight)
+
+    def variance(power: float) -> Floats:
+        shape = relative**power
+        return np.asarray(shape * np.average(residual**2 / shape, weights=weight))
+
+    # Scaled so, a normal likelihood is left with only the logarithm of the variance.
+    return variance(min(_POWERS, key=lambda power: weight @ np.log(variance(power))))
