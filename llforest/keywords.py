@@ -72,12 +72,21 @@ class LLKeywords(ForestKeywords, CorrectionKeywords, total=False):
     tree_variables: Variables | None
 
 
-class EffectKeywords(ForestKeywords, total=False):
-    """What the forests for effects take."""
+class DiDKeywords(ForestKeywords, total=False):
+    """What all the forests for effects take."""
 
     stabilize_splits: bool | None
+
+
+class EffectKeywords(DiDKeywords, total=False):
+    """What those take that do not difference the levels out themselves."""
+
     fixed_effects: PerRowColumns | None
 
 
+class LLDiDKeywords(LLKeywords, DiDKeywords, total=False):
+    """What the DiD forest with the ll_ prefix takes."""
+
+
 class LLEffectKeywords(LLKeywords, EffectKeywords, total=False):
-    """What those with the ll_ prefix take."""
+    """What the other forests for effects with the ll_ prefix take."""

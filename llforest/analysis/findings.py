@@ -12,7 +12,7 @@ import pandas as pd
 from llforest._typing import Floats, Ints, Mask
 from llforest.engine.bounds import UNBOUNDED, Bounds
 from llforest.families.problem import Problem
-from llforest.inference.hypotheses import testable_groups
+from llforest.inference.hypotheses import pointwise_alpha, testable_groups, testable_leads
 from llforest.inference.uncertainty import SamplingDistribution, critical_value, upper_tail
 
 
@@ -21,7 +21,8 @@ class Findings:
     """`unconfined` is the estimates before they are moved into `bounds`.
 
     A table of groups has `details` of each. `output_of` says whose effect each is, and
-    `n_compared` how many outcomes it rests on.
+    `n_compared` how many outcomes it rests on. An event study is indexed by event time, and its
+    changes are measured from `base_time`.
     """
 
     unconfined: SamplingDistribution
@@ -34,6 +35,7 @@ class Findings:
     output_of: Ints | None = None
     n_compared: Ints | None = None
     toc: pd.DataFrame | None = None
+    base_time: int | None = None
     bounds: Bounds = UNBOUNDED
     printed_names: Mapping[str, str] = field(default_factory=dict)
 
@@ -81,8 +83,9 @@ class Findings:
         """Move the ends of intervals into the bounds."""
         return np.asarray(np.clip(ends.T, *self.bounds).T)
 
-    def interval(self, alpha: float) -> Floats:
+    def interval(self, alpha: float, simultaneous: bool = False) -> Floats:
         """Return the two ends for each estimate."""
+        alpha = pointwise_alpha(self.distribution.cov, alpha) if simultaneous else alpha
         half = self.std_err * critical_value(alpha, self.distribution.df)
         return self.confine(self.distribution.params[:, None] + np.outer(half, [-1, 1]))
 
@@ -97,6 +100,8 @@ class Findings:
             "ci_lower": lower,
             "ci_upper": upper,
         }
+        if self.base_time is not None:
+            columns["band_lower"], columns["band_upper"] = self.interval(alpha, True).T
         details = {} if self.details is None else self.details
         return pd.DataFrame(
             {name: np.array(details[name]) for name in details} | columns, self.index.copy()
@@ -124,6 +129,27 @@ class Findings:
         if len(differences) == 0:
             return None
         return wald_test(self.model, self.distribution, differences, True, scalar=True)
+
+    @property
+    def leads(self) -> Mask:
+        """An event study's estimates from before any anticipation, where no effect can be."""
+        return np.asarray(self.index <= self.base_time)
+
+    @property
+    def tested_leads(self) -> Mask:
+        """Those that enter the test of parallel trends."""
+        return testable_leads(self.distribution, self.leads)
+
+    def pre_trend_test(self) -> Any:
+        """Test that those are all zero, if there are any."""
+        from llforest.inference.linear_tests import wald_test
+
+        rows = np.eye(len(self.index))[self.tested_leads]
+        return (
+            wald_test(self.model, self.distribution, rows, False, scalar=True)
+            if len(rows)
+            else None
+        )
 
 
 def design_notes(problem: Problem) -> list[str]:

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from llforest._typing import Floats, Ints
+from llforest._typing import Floats, Ints, Mask
 from llforest.analysis.gaps import require_covariates, usable_rows
 from llforest.analysis.pointwise import calibration_slopes
 from llforest.design.columns import Column
+from llforest.design.training import TrainingData
 from llforest.engine.queries import Points
 from llforest.engine.sampling import some_rows
 from llforest.errors import DataError, DataWarning, OptionError, warn
@@ -71,7 +72,7 @@ class Selector:
         """Whether a value lists columns, and is not itself one."""
         is_names = isinstance(value, pd.Index | np.ndarray) and value.dtype.kind in "OU"
         is_list = isinstance(value, list | tuple) or (is_names and value.ndim == 1)
-        if not is_list or len(value) >= len(self.data.index):
+        if not is_list or len(value) >= len(self.data.source.index):
             return False
         return all(each is None or isinstance(each, Sized) for each in value)
 
@@ -86,22 +87,7 @@ class Selector:
         usable = usable_rows(self.state)
         if subset is None:
             return usable, []
-        if isinstance(subset, list | tuple | range | set):
-            subset = np.array(pd.Series(list(subset), dtype=object).infer_objects())
-        elif hasattr(subset, "__array__") and not isinstance(subset, pd.Series | pd.DataFrame):
-            subset = np.asarray(subset)
-        if isinstance(subset, np.ndarray | int) and np.asarray(subset).dtype.kind in "iu":
-            positions, n_given = np.asarray(subset).ravel(), len(self.data.source.kept)
-            if len(set(positions)) < len(positions) or not np.isin(positions, range(n_given)).all():
-                raise OptionError(
-                    f"subset must be booleans, or distinct positions from 0 to {n_given - 1}."
-                )
-            selected = self.data.at_positions(positions)
-        else:
-            column = self.column(subset, "subset")
-            if column.is_factor or not np.isin(column.values, (0, 1)).all():
-                raise OptionError("subset must be True or False in every row, with none missing.")
-            selected = column.values == 1
+        selected = selected_rows(self.data, subset)
         if not selected[usable].any():
             raise DataError("subset selects no rows.")
         return usable[selected[usable]], self.check(
@@ -191,8 +177,16 @@ class Selector:
         """Each output's out-of-bag predictions, and those for the same rows as new data."""
         if not self.state.problem.has_covariates:
             return []
+        model, runner, x = (
+            self.state.fitted.model,
+            self.state.runner,
+            self.data.as_predicted(self._x),
+        )
         out_of_bag = self.state.out_of_bag[self.checked_rows]
-        in_sample = self.state.fitted.model.estimate(Points(self._x), self.state.runner)
+        if x is not self._x:
+            points = Points(x, model.sample.clusters[self.checked_rows])
+            out_of_bag = model.estimate(points, runner) / self.state.problem.unit
+        in_sample = model.estimate(Points(x), runner)
         in_sample = np.where(np.isnan(in_sample), out_of_bag, in_sample / self.state.problem.unit)
         return [*enumerate(out_of_bag.T), *enumerate(in_sample.T)]
 
@@ -206,3 +200,22 @@ class Selector:
         errors = np.sqrt(np.diag(slopes.cov))[1::2]
         unbounded = np.full(len(errors), np.inf)
         return np.divide(slopes.params[1::2], errors, out=unbounded, where=errors > 0)
+
+
+def selected_rows(data: TrainingData, subset: Any) -> Mask:
+    """Read a mask, a column or positions."""
+    if isinstance(subset, list | tuple | range | set):
+        subset = np.array(pd.Series(list(subset), dtype=object).infer_objects())
+    elif hasattr(subset, "__array__") and not isinstance(subset, pd.Series | pd.DataFrame):
+        subset = np.asarray(subset)
+    if isinstance(subset, np.ndarray | int) and np.asarray(subset).dtype.kind in "iu":
+        positions, n_given = np.asarray(subset).ravel(), len(data.source.kept)
+        if len(set(positions)) < len(positions) or not np.isin(positions, range(n_given)).all():
+            raise OptionError(
+                f"subset must be booleans, or distinct positions from 0 to {n_given - 1}."
+            )
+        return data.at_positions(positions)
+    column = data.column(subset, "subset", user_variables())
+    if column.is_factor or not np.isin(column.values, (0, 1)).all():
+        raise OptionError("subset must be True or False in every row, with none missing.")
+    return np.asarray(column.values == 1)

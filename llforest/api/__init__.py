@@ -1,6 +1,7 @@
 """The fitting functions, and the classes that they return."""
 
 from llforest.api.causal import causal_forest, ll_causal_forest
+from llforest.api.did import did_forest, ll_did_forest
 from llforest.api.instrumental import instrumental_forest, ll_instrumental_forest
 from llforest.api.lm import LMForest, ll_lm_forest, lm_forest
 from llforest.api.multi_arm_causal import (
@@ -12,11 +13,13 @@ from llforest.api.probability import ProbabilityForest, ll_probability_forest, p
 from llforest.api.quantile import ll_quantile_forest, quantile_forest
 from llforest.api.regression import ll_regression_forest, regression_forest
 from llforest.results.causal import CausalForest, InstrumentalForest
+from llforest.results.did import DiDForest
 from llforest.results.quantile import QuantileForest
 from llforest.results.regression import RegressionForest
 
 __all__ = [
     "CausalForest",
+    "DiDForest",
     "InstrumentalForest",
     "LMForest",
     "MultiArmCausalForest",
@@ -24,8 +27,10 @@ __all__ = [
     "QuantileForest",
     "RegressionForest",
     "causal_forest",
+    "did_forest",
     "instrumental_forest",
     "ll_causal_forest",
+    "ll_did_forest",
     "ll_instrumental_forest",
     "ll_lm_forest",
     "ll_multi_arm_causal_forest",

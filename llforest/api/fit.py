@@ -63,12 +63,12 @@ def fit_forest(
             first, second, arguments, family.roles, options.missing, user_variables()
         )
     )
+    data = family.arrange(data, options)
     options = resolve_options(options, data.design, corrected, family.n_blocks(data))
-    if options.tree_variables is None and options.enable_ll_split == "auto":
-        options = replace(options, tree_variables=family.tree_variables)
+    options = family.defaults(data, options)
     _check_memory(family, data, options, 1 if "client" in running else runner.n_workers)
 
-    problem = Problem(family, corrected, data, options, data.design.matrix(data.table))
+    problem = Problem(family, corrected, data, options, data.matrix())
     forests = NuisanceForests.on(problem.base, options, runner)
     problem = replace(problem, centring=family.estimate_nuisances(problem, forests))
     fitted = fit_model(problem.objective, forests.columns, forests.candidates, options, runner)

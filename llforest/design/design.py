@@ -1,6 +1,7 @@
 """The covariate matrix, and the one place where names become positions."""
 
 from collections.abc import Iterable
+from copy import copy
 from dataclasses import replace
 from itertools import product
 from math import prod
@@ -12,7 +13,7 @@ import numpy as np
 from llforest._typing import Floats, Ints
 from llforest.design.columns import Table
 from llforest.design.factors import learn_factor
-from llforest.design.formula import ParsedFormula, Term
+from llforest.design.formula import ParsedFormula, Term, all_columns
 from llforest.design.text import check_factor
 from llforest.errors import DataError, OptionError, did_you_mean
 
@@ -54,6 +55,17 @@ class Design:
             self.labels, names = [_CONSTANT], [[_CONSTANT]]
         self.names = [name for group in names for name in group]
         self.term_of = np.repeat(np.arange(len(names)), [len(group) for group in names])
+
+    def with_column(self, name: str, table: Table) -> "Design":
+        """Return the design with a last numeric column, for other rows. Nothing is learnt anew."""
+        extra, joined = Design(all_columns([name]), table), copy(self)
+        has_own = bool(self.formula.terms)
+        joined.formula = replace(self.formula, terms=self.formula.terms + extra.formula.terms)
+        joined.table = {each: table[each] for each in joined.formula.columns}
+        joined.factors = self.factors | extra.factors
+        joined.labels, joined.names = [*self.labels * has_own, name], [*self.names * has_own, name]
+        joined.term_of = np.array([*self.term_of.tolist() * has_own, len(self.formula.terms)])
+        return joined
 
     def _skipped(self, term: Term) -> int:
         # The first of two levels says nothing that the second does not.

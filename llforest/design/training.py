@@ -50,6 +50,14 @@ class TrainingData:
         """The data in the caller's own rows. Only a family that rearranges them has other data."""
         return self
 
+    def matrix(self) -> Floats:
+        """Return the covariates."""
+        return self.design.matrix(self.table)
+
+    def as_predicted(self, x: Floats) -> Floats:
+        """Return the points that some rows' predictions are for, by default."""
+        return x
+
     def cluster_codes(self) -> Ints:
         """Return each row's cluster, numbered from zero; without clusters, its own number."""
         if "clusters" not in self.roles:

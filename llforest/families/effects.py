@@ -40,6 +40,7 @@ class EffectFamily(Family):
     # With one output, the name of each target's average in `params`, and any other for printing.
     average_keys: ClassVar[dict[str, str]] = {}
     printed_names: ClassVar[dict[str, str]] = {}
+    averages_kind: ClassVar[type[Averages]] = Averages
 
     def treatments(self, data: TrainingData) -> Sequence[Column]:
         """Return the treatment whose effect each output is."""
@@ -209,7 +210,7 @@ class EffectFamily(Family):
     def averages(self, state: State) -> Averages:
         """Return what turns the scores into average effects, which is made once."""
         if "averages" not in state.cache:
-            kind = Averages if state.problem.absorber is None else WithinAverages
+            kind = self.averages_kind if state.problem.absorber is None else WithinAverages
             state.cache["averages"] = kind(self.scores(state))
         averages: Averages = state.cache["averages"]
         return averages
@@ -242,8 +243,13 @@ class EffectFamily(Family):
             return Section()
         lead = self.summary_targets(state, rows)[0]
         notes = [note for each in scores for note in each.overlap.summary_notes(rows, lead)]
-        columns = {name: values[rows] for name, values in self.spread_columns(state).items()}
+        shown = self.described_rows(state)
+        columns = {name: values[shown] for name, values in self.spread_columns(state).items()}
         return Section(spread_table(columns), notes)
+
+    def described_rows(self, state: State) -> Ints:
+        """Return the rows whose estimates a summary describes."""
+        return np.flatnonzero(state.usable)
 
     def spread_columns(self, state: State) -> dict[str, Floats]:
         """Return the row-wise estimates whose distribution a summary shows."""

@@ -16,6 +16,7 @@ from llforest.engine.queries import Points
 from llforest.engine.runner import Runner
 from llforest.families.outputs import Outputs
 from llforest.inference.uncertainty import Units
+from llforest.options import Options
 from llforest.tuning.loss import Objective
 from llforest.tuning.nuisances import NuisanceForests
 
@@ -55,8 +56,6 @@ class Family:
         "To compare within clusters, subtract each cluster's mean from the outcome first. A forest "
         "for effects can absorb them as fixed effects."
     )
-    # The default of `tree_variables`, where the trees' structure is chosen from the data.
-    tree_variables: ClassVar[str | None] = None
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -74,6 +73,14 @@ class Family:
     def settle(self, data: TrainingData) -> TrainingData:
         """Check the roles against each other, and return them as they are to be kept."""
         return data
+
+    def arrange(self, data: TrainingData, options: Options) -> TrainingData:
+        """Return the rows that the forest is grown on. Files keep those before this step."""
+        return data
+
+    def defaults(self, data: TrainingData, options: Options) -> Options:
+        """Return the options with any defaults of the family's own."""
+        return options
 
     def outputs(self, data: TrainingData) -> Outputs:
         """Name what is estimated at each point."""

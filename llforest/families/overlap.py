@@ -71,13 +71,17 @@ class Overlap:
         if share <= self.tolerated_share:
             return None
         cause = self.cause(f"{share:.1%} of {_POPULATIONS.get(target, 'the rows')}")
-        better = self.identified_target(rows)
-        arm = f'target_sample="{better}" or ' if better in _POPULATIONS and better != target else ""
         outcome = "rests on extrapolation" if share > _UNIDENTIFIED_SHARE else "may be unstable"
         return self.scores.about(
             f"Poor overlap: {cause}. An average that includes them {outcome}, and its interval "
-            f'does not allow for that. Consider {arm}target_sample="overlap".'
+            f"does not allow for that. {self.remedy(rows, target)}"
         )
+
+    def remedy(self, rows: Ints | None, target: str) -> str:
+        """Suggest the populations that need less overlap, among some rows or in any group."""
+        better = target if rows is None else self.identified_target(rows)
+        arm = f'target_sample="{better}" or ' if better in _POPULATIONS and better != target else ""
+        return f'Consider {arm}target_sample="overlap".'
 
     def group_problem(self, groups: dict[object, Ints], target: str) -> str | None:
         """Name the groups whose averages are not identified, if there are any."""
@@ -86,7 +90,7 @@ class Overlap:
             return None
         return self.scores.about(
             f"Overlap is poor in the groups {some_of(thin)}, so their estimates rest on "
-            'extrapolation. Consider target_sample="overlap".'
+            f"extrapolation. {self.remedy(None, target)}"
         )
 
     def summary_notes(self, rows: Ints, lead: str) -> list[str]:

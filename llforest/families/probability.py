@@ -1,6 +1,6 @@
 """The probabilities of an outcome's classes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -19,6 +19,7 @@ from llforest.families import levels
 from llforest.families.family import Family, Section, spread_table
 from llforest.families.outputs import Outputs
 from llforest.families.problem import Problem, State
+from llforest.options import Options
 from llforest.tuning.loss import Objective
 
 _RARE_CLASS_ROWS = 5
@@ -60,7 +61,6 @@ class Probability(Family):
     roles = (CLASSES, WEIGHTS, CLUSTERS)
     loss_name, short_loss_name = "Brier score", "Brier"
     margeff_title = "Average marginal effects on the probabilities"
-    tree_variables = "auto"
 
     def settle(self, data: TrainingData) -> TrainingData:
         """Refuse classes without weight, and warn of those with hardly any rows."""
@@ -80,6 +80,11 @@ class Probability(Family):
                 DataWarning,
             )
         return data
+
+    def defaults(self, data: TrainingData, options: Options) -> Options:
+        """Look for the columns that matter, where the trees' structure is chosen from the data."""
+        is_open = options.tree_variables is None and options.enable_ll_split == "auto"
+        return replace(options, tree_variables="auto") if is_open else options
 
     def outputs(self, data: TrainingData) -> Outputs:
         """Name the classes."""

@@ -85,7 +85,7 @@ class Problem:
     @property
     def has_covariates(self) -> bool:
         """Whether the estimates can vary at all."""
-        return bool(self.data.design.formula.terms)
+        return bool(self.data.source.design.formula.terms)
 
     @cached_property
     def nesting(self) -> str | None:

@@ -3,12 +3,15 @@
 from math import inf
 
 import numpy as np
+from scipy import special
 
 from llforest._typing import Floats, Ints, Mask
 from llforest.inference.uncertainty import SamplingDistribution, critical_value
 
 # A group enters the joint test if it has this many rows, and degrees of freedom.
 _MIN_ROWS, _MIN_DF = 15, 3
+_DF_PER_LEAD = 2
+_DRAWS_AT_ONCE, _BATCHES = 5000, 20
 
 
 def contrast_df(distribution: SamplingDistribution, contrasts: Floats, of_groups: bool) -> float:
@@ -38,9 +41,38 @@ def testable_groups(distribution: SamplingDistribution, sizes: Ints, output_of: 
     normal, so such a group would decide the test. It is left out, if two others remain for
     its output.
     """
-    known = np.isfinite(distribution.params)
+    known = np.isfinite(np.diag(distribution.cov))
     large = known & (sizes >= _MIN_ROWS) & (distribution.df >= _MIN_DF)
     return np.where(np.bincount(output_of, large)[output_of] >= 2, large, known)
+
+
+def testable_leads(distribution: SamplingDistribution, leads: Mask) -> Mask:
+    """Return the leads that enter the test of parallel trends: as many as the clusters can bear.
+
+    Distant leads often rest on a few units, which would leave the whole test no degrees of freedom.
+    """
+    known = np.flatnonzero(leads & (np.diag(distribution.cov) > 0))
+    nearest_first = known[::-1]
+    order = nearest_first[np.argsort(-distribution.df[nearest_first], kind="stable")]
+    is_borne = distribution.df[order] >= _DF_PER_LEAD * np.arange(1, len(order) + 1)
+    return np.isin(np.arange(len(leads)), order[is_borne])
+
+
+def pointwise_alpha(cov: Floats, alpha: float) -> float:
+    """Return the level of each interval, such that all cover together with chance 1 - alpha.
+
+    This is the sup-t band (Montiel Olea and Plagborg-Moller, 2019), from fixed normal draws.
+    """
+    known = np.flatnonzero(np.diag(cov) > 0)
+    if len(known) < 2:
+        return alpha
+    errors = np.sqrt(np.diag(cov)[known])
+    values, vectors = np.linalg.eigh(cov[np.ix_(known, known)] / np.outer(errors, errors))
+    root, rng = vectors * np.sqrt(np.maximum(values, 0)), np.random.default_rng(0)
+    draws = (rng.standard_normal((_DRAWS_AT_ONCE, len(known))) for _ in range(_BATCHES))
+    largest = np.concatenate([np.abs(each @ root.T).max(axis=1) for each in draws])
+    found = 2 * special.ndtr(-np.quantile(largest, 1 - alpha))
+    return float(np.clip(found, alpha / len(known), alpha))
 
 
 def anderson_rubin(distribution: SamplingDistribution, alpha: float) -> tuple[Floats, Mask]:

@@ -46,8 +46,10 @@ def _contrasts(model: Any, distribution: SamplingDistribution, hypothesis: Any) 
         ) from None
     if not np.isfinite(np.asarray(probe.contrasts, dtype=float)).all():
         raise OptionError("The hypothesis has a missing or infinite entry.")
-    if probe.contrasts[:, np.isnan(distribution.params)].any():
-        raise OptionError("The hypothesis involves a group that has no estimate.")
+    if probe.contrasts[:, np.isnan(np.diag(distribution.cov))].any():
+        raise OptionError(
+            "The hypothesis involves a group that has no estimate, or no standard error."
+        )
     return np.asarray(probe.contrasts, dtype=float)
 
 

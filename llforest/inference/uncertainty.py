@@ -113,7 +113,8 @@ class Linearised:
     factor. `leverage` is each row's share of the estimand, and sums to one. A regression gives
     its number of coefficients as `n_params`. A ratio gives the influence of each row on the
     relative error of its denominator. An estimate that `is_textbook` keeps the usual standard error
-    even where a few clusters carry it, and then only loses degrees of freedom.
+    even where a few clusters carry it, and then only loses degrees of freedom. It never has
+    more of those than `max_df`.
     """
 
     value: float
@@ -123,6 +124,7 @@ class Linearised:
     n_params: int | None = None
     denominator_influence: Floats | None = None
     is_textbook: bool = False
+    max_df: float = inf
 
 
 def effective_count(noise: Floats, leverage: Floats, units: Units) -> float:
@@ -165,7 +167,7 @@ def small_sample_terms(part: Linearised, units: Units) -> tuple[float, Floats]:
             share = units.totals(part.leverage)
             factor = 1 / np.maximum(1 - 2 * share + share @ share, 1 / _MAX_INFLATION)
             factor = np.maximum(factor, 1.0)
-    return max(1.0, df), factor
+    return max(1.0, min(df, part.max_df)), factor
 
 
 def combine(

@@ -1,13 +1,14 @@
 """A table of estimates, and the sentences under it that say how they were tested."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from llforest.analysis.findings import Findings
 from llforest.errors import some_of
-from llforest.inference.hypotheses import anderson_rubin
+from llforest.inference.hypotheses import anderson_rubin, pointwise_alpha
 from llforest.reporting.tables import Report, TextTable, estimates_table
 
 # The degrees of freedom are listed if any are fewer than this.
@@ -18,14 +19,44 @@ def findings_table(parts: Sequence[Findings], alpha: float = 0.05, title: str = 
     """Lay out some estimates, and perhaps others under them."""
     letter = "z" if all(np.isinf(part.distribution.df).all() for part in parts) else "t"
     frame = pd.concat([part.printed_frame(alpha) for part in parts])
+    frame = frame.drop(columns=["band_lower", "band_upper"], errors="ignore")
     return estimates_table(title or parts[0].title, frame, letter, parts[0].one_sided, alpha)
 
 
 def findings_summary(found: Findings, alpha: float) -> Report:
     """Return the table, with all its notes."""
     notes = [] if found.output_of is None else _equality_notes(found)
+    notes += [] if found.base_time is None else event_study_notes(found, alpha)
     notes += [f"Outcome: {found.outcome}. Rows: {found.distribution.nobs}.", *found.notes]
     return Report([findings_table([found], alpha)], notes + interval_notes(found, alpha))
+
+
+def _result(test: Any) -> str:
+    name = f"chi2({test.df_denom:.0f})"
+    if test.distribution == "F":
+        name = f"F({test.df_num:.0f}, {test.df_denom:.0f})"
+    return f"{name} = {float(test.statistic):.2f}, p = {float(test.pvalue):.3g}"
+
+
+def pre_trend_notes(found: Findings) -> list[str]:
+    """Report the test of parallel trends, and the leads that it leaves out."""
+    test = found.pre_trend_test()
+    if test is None:
+        return ["Too few periods or units come before adoption to test for pre-trends."]
+    notes = [f"Joint test of no pre-trends: {_result(test)}."]
+    if len(left_out := found.index[found.leads & ~found.tested_leads]):
+        notes.append(f"Too few units to enter that test: event time {some_of(left_out, 12)}.")
+    return notes
+
+
+def event_study_notes(found: Findings, alpha: float) -> list[str]:
+    """Add where changes are measured from, and how wide the band is."""
+    each = pointwise_alpha(found.distribution.cov, alpha)
+    return [
+        *pre_trend_notes(found),
+        f"Changes are measured from event time {found.base_time}. Intervals are pointwise; the "
+        f"simultaneous {100 * (1 - alpha):g}% band gives each the level {1 - each:.2%}.",
+    ]
 
 
 def _equality_notes(found: Findings) -> list[str]:
@@ -33,12 +64,8 @@ def _equality_notes(found: Findings) -> list[str]:
     test = found.equality_test()
     if test is None:
         return []
-    name = f"chi2({test.df_denom:.0f})"
-    if test.distribution == "F":
-        name = f"F({test.df_num:.0f}, {test.df_denom:.0f})"
-    result = f"{name} = {float(test.statistic):.2f}, p = {float(test.pvalue):.3g}"
     within = f" within each {found.index.names[0]}" if np.any(found.output_of) else ""
-    notes = [f"Joint test of equal effects{within}: {result}."]
+    notes = [f"Joint test of equal effects{within}: {_result(test)}."]
     left_out = found.index[np.isfinite(found.distribution.params) & ~found.tested]
     if len(left_out):
         notes.append(f"Too small to enter that test: {some_of(left_out)}.")
@@ -48,7 +75,7 @@ def _equality_notes(found: Findings) -> list[str]:
 def interval_notes(found: Findings, alpha: float = 0.05) -> list[str]:
     """List the degrees of freedom if they are few, and give a lone ratio's Anderson-Rubin set."""
     notes, distribution = [], found.distribution
-    df = distribution.df[np.isfinite(distribution.params)]
+    df = distribution.df[np.isfinite(found.std_err)]
     if (df < _FEW_DF).any():
         listed = ["many" if np.isinf(value) else f"{value:.0f}" for value in df]
         shown = listed if len(set(listed)) > 1 else listed[:1]

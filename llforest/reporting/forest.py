@@ -63,7 +63,9 @@ def _facts(state: State) -> list[tuple[str, Any]]:
     problem, data, options = state.problem, state.problem.data.source, state.fitted.options
     roles, facts = data.roles, problem.family.role_facts(problem.data)
     facts += [("No. observations", len(data.index)), ("Rows dropped", data.n_dropped)]
-    if incomplete := int(np.isnan(problem.x).any(axis=1).sum()):
+    if incomplete := int(
+        np.isnan(problem.x if data is problem.data else data.matrix()).any(axis=1).sum()
+    ):
         facts.append(("Rows with missing X", incomplete))
     if "clusters" in roles:
         equalized = ", equalized" if options.equalize_cluster_weights else ""

@@ -95,6 +95,29 @@ def intervals(frame: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
     return ax
 
 
+def event_study(
+    frame: pd.DataFrame, base_time: int, outcome: str, alpha: float, ax: Axes | None
+) -> Axes:
+    """Draw the effects by event time, with pointwise intervals inside a simultaneous band."""
+    from matplotlib.ticker import MaxNLocator
+
+    ax = _axes(ax, "Event study", "periods since adoption", f"effect on {outcome}")
+    times, level = np.asarray(frame.index), f"{100 * (1 - alpha):g}%"
+    bars, label = _error_bars(frame, "estimate", "ci"), f"estimate, with {level} interval"
+    colour = ax.errorbar(times, frame["estimate"], bars, fmt="o", capsize=3, label=label)[
+        0
+    ].get_color()
+    low, high = (np.asarray(frame[f"band_{end}"]) for end in ("lower", "upper"))
+    ax.vlines(times, low, high, colour, alpha=0.2, linewidth=10, label=f"simultaneous {level} band")
+    if base_time not in times and times.min() - 1 <= base_time:
+        ax.plot(base_time, 0, "o", color=colour, markerfacecolor="white", label="base period")
+    ax.axhline(0, **_GUIDE)
+    ax.axvline(-0.5, **_GUIDE)
+    ax.xaxis.set_major_locator(MaxNLocator(16, integer=True))
+    ax.legend()
+    return ax
+
+
 def calibration(
     groups: list[tuple[Floats, SamplingDistribution]], outputs: Outputs, label: str, ax: Axes | None
 ) -> Axes:

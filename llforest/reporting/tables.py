@@ -33,6 +33,8 @@ def format_number(value: Any) -> str:
 
 def _format_label(value: Any) -> str:
     # Rounding could make two rows' labels alike.
+    if isinstance(value, pd.Timestamp):
+        return str(value).removesuffix(" 00:00:00")
     is_float = isinstance(value, float | np.floating)
     return repr(float(value)).removesuffix(".0") if is_float else format_number(value)
 
@@ -151,6 +153,8 @@ def estimates_table(
     headings = {
         "treated_share": "treated",
         "mean_treatment": "mean W",
+        "treated_units": "treated",
+        "control_units": "controls",
         "std_err": "std err",
         "statistic": letter,
         "p_value": f"P>{letter}" if one_sided else f"P>|{letter}|",

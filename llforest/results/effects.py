@@ -52,7 +52,7 @@ class EffectForest(PointwiseForest[ByRow]):
     @property
     def w_hat(self) -> ByRow:
         """The out-of-bag, or supplied, estimates of E[W | X]; for arms, the propensities."""
-        values = self._problem.centring["w_hat"].reshape(self.nobs, -1)
+        values = self._problem.centring["w_hat"].reshape(len(self._data.index), -1)
         return self._family.w_hat_outputs(self._data).by_row(values, self._data.index, "w_hat")
 
     def get_scores(self) -> ByRow:

@@ -12,7 +12,7 @@ from llforest._typing import Floats
 from llforest.analysis.findings import Findings
 from llforest.engine.bounds import UNBOUNDED
 from llforest.errors import OptionError, WeakInstrumentWarning, warn
-from llforest.inference.hypotheses import anderson_rubin
+from llforest.inference.hypotheses import anderson_rubin, pointwise_alpha
 from llforest.inference.uncertainty import critical_value
 from llforest.options import flag, proportion
 from llforest.results.read_only import ReadOnly
@@ -78,6 +78,17 @@ class Estimates(ReadOnly):
             raise AttributeError("Only a CATE table has a test of equal effects.")
         return self._found.equality_test()
 
+    @property
+    def pre_trend_test(self) -> Any:
+        """An event study's joint test of no effect before adoption: ``statistic`` and ``pvalue``.
+
+        Periods of anticipation are left out. So are leads that rest on too few clusters, and the
+        summary names them. None if no lead remains.
+        """
+        if self._found.base_time is None:
+            raise AttributeError("Only an event study has a test of pre-trends.")
+        return self._found.pre_trend_test()
+
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of the estimates.
 
@@ -87,13 +98,17 @@ class Estimates(ReadOnly):
         """
         return pd.DataFrame(self._distribution.cov.copy(), index=self._names, columns=self._names)
 
-    def conf_int(self, alpha: float = 0.05, *, weak_robust: bool = False) -> pd.DataFrame:
+    def conf_int(
+        self, alpha: float = 0.05, *, simultaneous: bool = False, weak_robust: bool = False
+    ) -> pd.DataFrame:
         """Return two-sided confidence intervals.
 
         Parameters
         ----------
         alpha : float
             One less the level.
+        simultaneous : bool
+            Widen the intervals, so that all of them cover together at that level.
         weak_robust : bool
             For an instrument's ``"compliers"`` and ``"overlap"`` effects, invert the test of
             Anderson and Rubin (1949), which is valid however weak the instrument. If the first
@@ -106,6 +121,8 @@ class Estimates(ReadOnly):
             outcome allows.
         """
         alpha = proportion("alpha", alpha)
+        if flag("simultaneous", simultaneous):
+            alpha = pointwise_alpha(self._distribution.cov, alpha)
         is_robust = flag("weak_robust", weak_robust)
         ends = self._weak_robust_ends(alpha) if is_robust else self._found.interval(alpha)
         return pd.DataFrame(ends, index=self._names)
@@ -194,7 +211,8 @@ class Estimates(ReadOnly):
         pandas.DataFrame
             ``estimate``, ``std_err``, ``statistic``, ``p_value``, ``ci_lower`` and ``ci_upper``.
             A CATE table is indexed by the groups' values, and starts with ``n`` and
-            ``treated_share`` (or ``mean_treatment``).
+            ``treated_share`` (or ``mean_treatment``); for a DiD forest, with counts of units. An
+            event study adds its simultaneous band, ``band_lower`` and ``band_upper``.
         """
         return self._found.frame(proportion("alpha", alpha))
 
@@ -234,6 +252,8 @@ class Estimates(ReadOnly):
         if found.toc is not None:
             critical = critical_value(alpha, self._distribution.df.min())
             return plots.toc(found.toc, float(critical), ax)
+        if found.base_time is not None:
+            return plots.event_study(found.frame(alpha), found.base_time, found.outcome, alpha, ax)
         return plots.intervals(found.printed_frame(alpha), found.title, ax)
 
     def __repr__(self) -> str:

@@ -63,7 +63,7 @@ class FittedForest(ReadOnly):
     @property
     def nobs(self) -> int:
         """The number of training rows, after any were dropped."""
-        return len(self._data.index)
+        return len(self._data.source.index)
 
     @property
     def tuning_output(self) -> TuningOutput:
@@ -189,7 +189,7 @@ class FittedForest(ReadOnly):
     def _queries(self, newdata: Any) -> tuple[Rows, Points]:
         if newdata is None:
             return gaps.training_rows(self._state), self._model.training_points
-        data = self._data
+        data = self._data.source
         rows = read_newdata(data.design, newdata, data.missing, not data.from_formula)
         return rows, Points(rows.x)
 

@@ -12,6 +12,7 @@ from typing_extensions import Unpack
 
 from llforest._typing import Floats
 from llforest.analysis import dependence, gaps, pointwise, slopes
+from llforest.design.newdata import Rows
 from llforest.engine.model import Model
 from llforest.engine.queries import Points
 from llforest.keywords import CorrectionKeywords
@@ -47,8 +48,11 @@ class PointwiseForest(FittedForest, Generic[ByRow]):
         pandas.Series or pandas.DataFrame
         """
         model = self._model_for(correction, "predict")
-        rows, points = self._queries(newdata)
-        estimates = model.out_of_bag if newdata is None else model.estimate(points, self._runner)
+        return self._predict(model, *self._queries(newdata))
+
+    def _predict(self, model: Model, rows: Rows, points: Points) -> ByRow:
+        is_training = points.x is model.sample.x
+        estimates = model.out_of_bag if is_training else model.estimate(points, self._runner)
         values = gaps.explained(self._state, estimates / self._problem.unit, rows)
         outputs = self._problem.outputs
         return outputs.by_row(values, rows.index, outputs.labels[0])
@@ -76,11 +80,15 @@ class PointwiseForest(FittedForest, Generic[ByRow]):
         -------
         Prediction
         """
-        variance = one_of("bias_aware", "delta")("variance", variance)
         model = self._model_for(correction, "get_prediction")
-        rows, points = self._queries(newdata)
+        return self._get_prediction(model, *self._queries(newdata), variance)
+
+    def _get_prediction(
+        self, model: Model, rows: Rows, points: Points, variance: str
+    ) -> Prediction[ByRow]:
+        variance = one_of("bias_aware", "delta")("variance", variance)
         estimates = pointwise.with_variances(self._state, model, rows, points, variance)
-        noise = self._noise_offsets(model, None if newdata is None else points)
+        noise = self._noise_offsets(model, points if points.clusters is None else None)
         return self._prediction(estimates, rows.index, noise)
 
     def _prediction(
@@ -112,7 +120,7 @@ class PointwiseForest(FittedForest, Generic[ByRow]):
 
         They are a frame only if there are several outcomes, as there are for classes.
         """
-        known = gaps.explained(self._state, self._model.out_of_bag, self._queries(None)[0])
+        known = gaps.explained(self._state, self._model.out_of_bag, gaps.training_rows(self._state))
         unknown = np.isnan(known).any(axis=1, keepdims=True)
         values, index = np.where(unknown, np.nan, self._model.residuals()), self._data.index
         if values.shape[1] == 1:
@@ -151,7 +159,9 @@ class PointwiseForest(FittedForest, Generic[ByRow]):
             NaN where the variable, or one that it interacts with, is missing. With several
             outputs, each variable has a column for each.
         """
-        rows, points = self._queries(newdata)
+        return self._slopes(*self._queries(newdata))
+
+    def _slopes(self, rows: Rows, points: Points) -> pd.DataFrame:
         slopes.report_fixed_variables(self._data.design)
         return slopes.local_slopes(self._state, rows, points)
 

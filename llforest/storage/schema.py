@@ -45,7 +45,7 @@ _ASKED = (
 def pack(state: State) -> dict[str, Any]:
     """Return a document of plain values and arrays."""
     problem, fitted, model = state.problem, state.fitted, state.fitted.model
-    parts = model.variance_parts
+    parts, source = model.variance_parts, problem.data.source
     return {
         "format": archive.FORMAT,
         "version": archive.VERSION,
@@ -57,8 +57,8 @@ def pack(state: State) -> dict[str, Any]:
         "given": problem.options.given,
         "chosen": {name: getattr(fitted.options, name) for name in _CHOSEN}
         | {"tree_variables": as_given(fitted.options.tree_variables, problem.data.design)},
-        "training": pack_training(problem.data),
-        "x": problem.x,
+        "training": pack_training(source),
+        "x": problem.x if source is problem.data else source.matrix(),
         "nuisances": problem.centring.estimates,
         "n_clipped": problem.centring.n_clipped,
         "unclipped": problem.centring.unclipped,
@@ -152,6 +152,8 @@ def _unpack_problem(saved: dict[str, Any], trusted: Mapping[str, Any] | None) ->
     x = floats(saved["x"], saved["x"].shape[:2], "the covariate matrix")
     data = unpack_training(saved["training"], options.missing, trusted, x)
     _check_roles(family, data)
+    data = family.arrange(data, options)
+    x = x if data.source is data else data.matrix()
     options = resolve_options(options, data.design, corrected, family.n_blocks(data))
     shapes = family.nuisance_shapes(data)
     estimates = {

@@ -11,7 +11,7 @@ from llforest.storage.checks import expect
 _TERMS_PER_COLUMN = 3
 _MAX_INDEX_LEVELS = 1000
 # These have a column for each output, or for each arm, of which there is one more.
-_BY_OUTPUT = ("out_of_bag", "carried", "delta_variance", "bias", "nuisances", "unclipped")
+_BY_OUTPUT = ("out_of_bag", "carried", "delta_variance", "bias", "unclipped")
 
 
 def check_sizes(outline: dict[str, Any]) -> None:
@@ -23,13 +23,21 @@ def check_sizes(outline: dict[str, Any]) -> None:
     named = sum(1 + len(role["levels"]) for role in training["roles"])
     named += sum(len(value) for value in outline["arguments"].values() if isinstance(value, list))
     expect(n_outputs <= named, "its estimates are too large")
-    expect(n_rows == len(outline["out_of_bag"]) <= n_given, "its parts differ in their rows")
+    n_fitted = n_nuisances = n_rows
+    if any(role["key"] == "time" for role in training["roles"]):
+        # A panel's forest has each row once for each cohort, and the event time as a column.
+        n_nuisances, n_columns = n_rows * n_rows, n_columns + 1
+        n_fitted = min(len(outline["out_of_bag"]), n_nuisances)
+    is_alike = n_fitted == len(outline["out_of_bag"]) and n_rows <= n_given
+    expect(is_alike, "its parts differ in their rows")
     settings = outline["chosen"]
     expect(n_trees < settings["num_trees"] + settings["ci_group_size"], "it has too many trees")
     most = {
         "x": n_rows * n_columns,
-        "forest": (n_trees + 1) * 2 * n_rows,
-        **dict.fromkeys(_BY_OUTPUT, n_rows * (1 + n_outputs)),
+        "forest": (n_trees + 1) * 2 * n_fitted,
+        **dict.fromkeys(_BY_OUTPUT, n_fitted * (1 + n_outputs)),
+        "nuisances": n_nuisances * (1 + n_outputs),
+        "local_share": n_fitted,
         "terms": _TERMS_PER_COLUMN * n_columns,
         "split_terms": _TERMS_PER_COLUMN * n_columns,
         "penalty": (1 + n_outputs) * _TERMS_PER_COLUMN * n_columns,

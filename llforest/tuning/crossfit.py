@@ -32,7 +32,7 @@ class CrossFit:
     The folds stand in a circle, and no two of them rank each other. So when the effect is
     constant, their contributions to a test are uncorrelated. Fitting on all the other folds would
     make such tests reject too often. Ranks are weighted, and run within each fold from 0 for the
-    lowest effect to 1.
+    lowest effect to 1; with `strata`, within each of those too.
 
     `objective_on` gives the objective on some rows, with the nuisance forests for just those rows;
     or None if no effect can be estimated from them.
@@ -43,6 +43,7 @@ class CrossFit:
     objective_on: Callable[[Ints, NuisanceForests], Objective | None]
     options: Options
     runner: Runner
+    strata: Ints | None = None
 
     @property
     def _weight(self) -> Floats:
@@ -99,7 +100,10 @@ class CrossFit:
                 continue
             fitted = fit_model(objective, forests.columns, forests.candidates, seeded, self.runner)
             effects = fitted.model.estimate(Points(base.x[held_out]), self.runner)
-            ranks[:, held_out] = [weighted_ranks(each, weight[held_out]) for each in effects.T]
+            rows = np.flatnonzero(held_out)
+            strata = np.zeros(len(rows), int) if self.strata is None else self.strata[rows]
+            for own in (strata == each for each in np.unique(strata)):
+                ranks[:, rows[own]] = [weighted_ranks(e[own], weight[rows[own]]) for e in effects.T]
         return ranks
 
 

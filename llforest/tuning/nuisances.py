@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from llforest._typing import Floats
+from llforest._typing import Floats, Ints
 from llforest.engine.columns import SortedColumns, sort_columns
+from llforest.engine.model import Model
+from llforest.engine.queries import Points
 from llforest.engine.runner import Runner
 from llforest.engine.sample import EffectSample, Sample, fitted_outcomes
 from llforest.engine.sampling import derive_seed
@@ -57,7 +59,7 @@ class NuisanceForests:
         """Estimate a sample's means with a local linear forest, shrunk if they vary too much."""
         objective = Objective.of(sample, self.options)
         untuned = {"ll_degree": 1, "enable_ll_split": False} if self.quick else {}
-        estimates = self._out_of_bag(objective, purpose, min_node_size=5, **untuned)
+        estimates = self._model(objective, purpose, min_node_size=5, **untuned).out_of_bag
         if count := np.isnan(estimates).any(axis=1).sum():
             raise DataError(
                 f"{count} rows have no out-of-bag estimate of the {purpose}'s mean, as too few "
@@ -65,6 +67,19 @@ class NuisanceForests:
             )
         centre = np.average(estimates, axis=0, weights=objective.weight)
         return _calibrated(estimates, centre, objective)
+
+    def mean_at(self, x: Floats, clusters: Ints, purpose: str, min_node_size: int) -> Floats:
+        """Estimate the outcome's mean at other rows, whose cluster is -1 if `base` lacks it."""
+        objective = Objective.of(self.base, self.options)
+        model = self._model(objective, purpose, min_node_size=min_node_size)
+        estimates, is_known = np.empty((len(x), 1)), clusters >= 0
+        for rows, own in ((is_known, clusters[is_known]), (~is_known, None)):
+            if rows.any():
+                estimates[rows] = model.estimate(Points(x[rows], own), self.runner)
+        centre = np.average(self.base.outcomes, axis=0, weights=objective.weight)
+        out_of_bag = np.where(np.isnan(model.out_of_bag), centre, model.out_of_bag)
+        shrunk = _calibration_slope(out_of_bag, centre, objective) * (estimates - centre)
+        return np.asarray(centre + np.nan_to_num(shrunk))[:, 0]
 
     def spread(self, residual: Floats) -> Floats:
         """Estimate E[|residual| | X], away from zero. It is far steadier than the variance."""
@@ -80,12 +95,13 @@ class NuisanceForests:
             base.x, residual[:, None], base.clusters, base.weight, treatments=others
         )
         objective = Objective.of(sample, self.options)
-        local = self._out_of_bag(
+        model = self._model(
             objective, purpose, min_node_size=_COEFFICIENT_LEAF_SIZE, **NO_CORRECTION
         )
+        local = model.out_of_bag
         return _calibrated(np.where(np.isnan(local), overall, local), overall, objective)
 
-    def _out_of_bag(self, objective: Objective, purpose: str, **changes: Any) -> Floats:
+    def _model(self, objective: Objective, purpose: str, **changes: Any) -> Model:
         options = self.options.for_helper(
             num_trees=max(_MIN_NUISANCE_TREES, int(self.options.num_trees * self.tree_share)),
             sample_fraction=min(0.5, self.options.sample_fraction),
@@ -96,19 +112,22 @@ class NuisanceForests:
             seed=derive_seed(self.options.seed, purpose),
             **changes,
         )
-        fitted = fit_model(objective, self.columns, self.candidates, options, self.runner)
-        return fitted.model.out_of_bag
+        return fit_model(objective, self.columns, self.candidates, options, self.runner).model
 
 
 def _calibrated(estimates: Floats, centre: Floats, objective: Objective) -> Floats:
     """Shrink estimates towards a centre, if their out-of-bag calibration slope is below one."""
     # In an experiment the propensity forest finds only noise, and this takes it out.
+    return centre + _calibration_slope(estimates, centre, objective) * (estimates - centre)
+
+
+def _calibration_slope(estimates: Floats, centre: Floats, objective: Objective) -> float:
     deviation = fitted_outcomes(objective.multipliers, estimates - centre)
     at_centre = fitted_outcomes(objective.multipliers, np.broadcast_to(centre, estimates.shape))
     weighted = (objective.weight[:, None] * deviation).ravel()
     squares = weighted @ deviation.ravel()
     slope = weighted @ (objective.targets - at_centre).ravel() / squares if squares > 0 else 1.0
-    return np.asarray(centre + np.clip(slope, 0, 1) * (estimates - centre))
+    return float(np.clip(slope, 0, 1))
 
 
 def dose_variance(residual: Floats, spread: Floats, weight: Floats) -> Floats:

@@ -1,0 +1,131 @@
+"""A panel rearranged for differences in differences: one row for each unit in each cell."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from llforest._typing import Floats, Ints, Mask
+from llforest.design.columns import Column
+from llforest.design.panel import Pairs, Panel
+from llforest.design.training import TrainingData
+from llforest.errors import DataError
+
+EVENT_TIME = "event_time"
+
+
+@dataclass(frozen=True, eq=False)
+class Comparisons(TrainingData):
+    """The outcome is its change since the base period, and the treatment is being in the cohort.
+
+    Other columns are read at the base period, so that the treatment cannot have moved them. The
+    event time is a last covariate. `cell_columns` names those that describe the cell instead.
+    """
+
+    panel: Panel
+    pairs: Pairs
+    cell_columns: frozenset[str]
+
+    @property
+    def source(self) -> TrainingData:
+        """The long data."""
+        return self.panel.data
+
+    @cached_property
+    def source_matrix(self) -> Floats:
+        """The covariates of the long data."""
+        return self.source.matrix()
+
+    def matrix(self) -> Floats:
+        """Return the covariates at the base period, and the event time."""
+        return self.with_event_time(self.source_matrix[self.pairs.base_row], self.pairs.event_time)
+
+    def with_event_time(self, x: Floats, event_time: Any) -> Floats:
+        """Turn covariates, as the long data has them, into the forest's."""
+        own = x if self.source.design.formula.terms else x[:, :0]
+        return np.column_stack([own, np.broadcast_to(event_time, len(x))]).astype(float)
+
+    def as_predicted(self, x: Floats) -> Floats:
+        """Return the covariates at adoption, which is what `predict` gives by default."""
+        return np.column_stack([x[:, :-1], np.zeros(len(x))])
+
+    def column(self, values: Any, argument: str, scope: Mapping[str, Any]) -> Column:
+        """Return a column, an expression, or a vector for the long data's rows."""
+        is_own = isinstance(values, pd.Series) and values.index.equals(self.index)
+        if isinstance(values, str) or is_own:
+            return super().column(values, argument, scope)
+        return _read(self.source.column(values, argument, scope), self.panel, self.pairs)[0]
+
+    def at_positions(self, positions: Ints) -> Mask:
+        """Return the comparisons that start from some rows of the caller's frame."""
+        return self.source.at_positions(positions)[self.pairs.base_row]
+
+    def count_observations(self, rows: Ints) -> int:
+        """Count the long data's rows that some comparisons use."""
+        pairs = self.panel.pairs
+        return len(np.union1d(pairs.base_row[rows], pairs.row[rows]))
+
+    def is_identifier(self, column: Column) -> bool:
+        """Keep each cohort, period and event time apart too."""
+        return column.name in self.cell_columns or super().is_identifier(column)
+
+
+def comparisons(panel: Panel, before_adoption: bool = False) -> Comparisons:
+    """Return the cells from adoption on, and perhaps after them those before it."""
+    data, pairs, periods = panel.data, panel.pairs, panel.periods
+    if EVENT_TIME in data.design.table:
+        raise DataError(
+            f"{EVENT_TIME!r} is in the formula, but the forest adds the time since adoption under "
+            "that name itself. Take it out."
+        )
+    if not before_adoption:
+        pairs = pairs.take(slice(np.count_nonzero(pairs.event_time >= 0)))
+    own = {
+        name: replace(periods.labels.take(positions), name=name)
+        for name, positions in (("cohort", pairs.cohort), ("period", pairs.period))
+    }
+    table, cell_columns = dict(own), set(own)
+    for name, column in data.table.items():
+        table[name], is_of_cell = column.take(pairs.base_row), False
+        if name not in data.design.table:
+            table[name], is_of_cell = _read(column, panel, pairs)
+        cell_columns = cell_columns | {name} if is_of_cell else cell_columns - {name}
+    table[EVENT_TIME] = Column(EVENT_TIME, "number", pairs.event_time.astype(float))
+    roles = {key: column.take(pairs.base_row) for key, column in data.roles.items()}
+    outcome = data.roles["outcome"].values
+    roles["outcome"] = replace(
+        roles["outcome"], values=outcome[pairs.row] - outcome[pairs.base_row]
+    )
+    roles["treatment"] = replace(roles["treatment"], values=pairs.treated.astype(float))
+    labels = [each.to_series(whole_as_int=True) for each in (roles["unit"], *own.values())]
+    index = pd.MultiIndex.from_arrays(labels, names=[roles["unit"].name, *own])
+    return Comparisons(
+        data.design.with_column(EVENT_TIME, table),
+        table,
+        roles,
+        index,
+        np.ones(len(pairs), bool),
+        index,
+        data.missing,
+        data.from_formula,
+        panel,
+        pairs,
+        frozenset(cell_columns | {EVENT_TIME}),
+    )
+
+
+def _read(column: Column, panel: Panel, pairs: Pairs) -> tuple[Column, bool]:
+    """Return a long column for each pair, and whether it describes the cell.
+
+    A column that follows from the cohort and the period, such as a year of adoption, would put
+    the treated in one group and their controls in another. So all get the treated units' value.
+    """
+    keys = panel.cohort[panel.unit] * panel.n_periods + panel.periods.of_row
+    distinct, first, position = np.unique(keys, return_index=True, return_inverse=True)
+    if not np.array_equal(column.values[first][position], column.values, equal_nan=True):
+        return column.take(pairs.base_row), False
+    cells = np.searchsorted(distinct, pairs.cohort * panel.n_periods + pairs.period)
+    return column.take(first[cells]), True
