@@ -2,16 +2,16 @@
 
 import warnings
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import arguments, generator, in_parallel, interval_scores, rmse, show
-from fixed_effects import covers, demeaned
-from panel_designs import ADOPTION, COVARIATES, growth
+from common import arguments, generator, interval_scores, rmse, show
+from fixed_effects import covers, demeaned, means, running
+from panel_designs import ADOPTION, COVARIATES, population
 
 import llforest as llf
 
-TREES = 400
 FORMULA = f"y ~ {COVARIATES}"
 
 
@@ -23,49 +23,76 @@ def long_difference(data: pd.DataFrame, treated: pd.DataFrame, options: dict) ->
     return llf.causal_forest(FORMULA, wide, **options).predict(treated).to_numpy()
 
 
-def one_draw(name: str, by_hand: int, rep: int) -> dict[str, float]:
-    warnings.simplefilter("ignore", llf.LLForestWarning)
-    data = ADOPTION[name](generator(name, rep))
-    options = {"treatment": "w", "num_trees": TREES, "seed": rep, "num_threads": 1}
-    fit = llf.ll_did_forest(FORMULA, data, unit="unit", time="time", **options)
+def truths(name: str) -> dict[str, Any]:
+    """Average over the treated, in the periods that have controls."""
+    data = population(name)
+    treated = data[(data.w == 1) & (data.time <= data.time[data.w == 0].max())]
+    return {
+        "average": treated.tau.mean(),
+        "path": treated.groupby((treated.time - treated.adoption).astype(int)).tau.mean(),
+        "cohorts": treated.groupby("adoption").tau.mean(),
+        "groups": treated.groupby("x3").tau.mean(),
+        "projection": np.polyfit(treated.x1, treated.tau, 1)[::-1],
+    }
 
-    # The truth is over the treated unit-periods that have a base period and controls.
-    compared = fit.resid.index.to_frame(index=False).set_axis(["unit", "adoption", "time"], axis=1)
-    treated = data.reset_index().merge(compared).set_index("index")
-    treated["exposure"] = (treated.time - treated.adoption).astype(int)
-    study = fit.event_study()
-    times = study.summary_frame().index
-    path = treated.groupby("exposure").tau.mean().reindex(times, fill_value=0)
+
+def fit_did(data: pd.DataFrame, rep: int, **options: Any) -> llf.DiDForest:
+    warnings.simplefilter("ignore", llf.LLForestWarning)
+    roles = {"treatment": "w", "unit": "unit", "time": "time"}
+    return llf.ll_did_forest(FORMULA, data, **roles, **running(rep), **options)
+
+
+def averages(name: str, truth: dict[str, Any], rep: int) -> dict[str, float]:
+    # Averages use only the nuisances, which these options leave as they are. They save the time
+    # of the forest for the effects.
+    stump = {"min_node_size": 10**6, "linear_correction_variables": []}
+    fit = fit_did(ADOPTION[name](generator(name, rep)), rep, **stump)
+    study, average = fit.event_study(), fit.average_treatment_effect()
+    path = truth["path"].reindex(study.summary_frame().index, fill_value=0)
     lower, upper = study.conf_int(simultaneous=True).to_numpy().T
-    exposure = (data.time - data.adoption)[treated.index].reindex(data.index, fill_value=0)
-    predicted = fit.get_prediction(event_time=exposure)
-    at_adoption = fit.get_prediction().conf_int().loc[treated.index]
-    intervals, slope = predicted.conf_int().loc[treated.index], np.polyfit(treated.x1, treated.tau, 1)
-    scores = {
-        "average": covers(fit.average_treatment_effect(), treated.tau.mean()),
+    return {
+        "average": covers(average, truth["average"]),
+        "bias in SEs": (average.params.item() - truth["average"]) / average.bse.item(),
         "event times": covers(study, path),
         "band": float(np.all((lower <= path) & (path <= upper))),
-        "cohorts": covers(fit.cohort_effects(), treated.groupby("adoption").tau.mean()),
-        "groups": covers(fit.cate_table("x3"), treated.groupby("x3").tau.mean()),
-        "projection": covers(fit.best_linear_projection("x1"), slope[::-1]),
+        "cohorts": covers(fit.cohort_effects(), truth["cohorts"]),
+        "groups": covers(fit.cate_table("x3"), truth["groups"]),
+        "projection": covers(fit.best_linear_projection("x1"), truth["projection"]),
         "pre-trend": float(study.pre_trend_test.pvalue < 0.05),
-        "pointwise": interval_scores(intervals, treated.tau)["coverage"],
-        "at adoption": interval_scores(at_adoption, treated["size"] * growth(0))["coverage"],
     }
-    if rep < by_hand:
-        once = llf.causal_forest(FORMULA, demeaned(data), clusters="unit", **options).predict()
-        scores["RMSE"] = error = rmse(predicted.predicted_mean[treated.index], treated.tau)
-        scores["over demeaned"] = error / rmse(once[treated.index], treated.tau)
-        scores["over long difference"] = error / rmse(
-            long_difference(data, treated, options), treated.tau
-        )
-    return scores
+
+
+def effects(name: str, rep: int) -> dict[str, float]:
+    """Score the treated unit-periods that have a base period and controls."""
+    data = ADOPTION[name](generator(name, rep))
+    fit, options = fit_did(data, rep), {"treatment": "w", **running(rep)}
+    keys = pd.MultiIndex.from_frame(data[["unit", "adoption", "time"]])
+    treated = data[keys.isin(fit.resid.index)]
+    exposure = (treated.time - treated.adoption).reindex(data.index, fill_value=0)
+    predicted = fit.get_prediction(event_time=exposure)
+    intervals = predicted.conf_int().loc[treated.index]
+    at_adoption = intervals[exposure[treated.index] == 0]
+    once = llf.causal_forest(FORMULA, demeaned(data), clusters="unit", **options).predict()
+    long = long_difference(data, treated, options)
+    error = rmse(predicted.predicted_mean[treated.index], treated.tau)
+    return {
+        "pointwise": interval_scores(intervals, treated.tau)["coverage"],
+        "at adoption": interval_scores(at_adoption, treated.tau[at_adoption.index])["coverage"],
+        "RMSE": error,
+        "over demeaned": error / rmse(once[treated.index], treated.tau),
+        "over long difference": error / rmse(long, treated.tau),
+    }
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, 200, list(ADOPTION))
-    rows = {
-        name: pd.DataFrame(in_parallel(partial(one_draw, name, 20), options.reps)).mean()
-        for name in options.only
-    }
-    show("Coverage of 95% intervals, rejections of no pre-trends, and RMSE", pd.DataFrame(rows).T)
+    options = arguments(__doc__, 200, ["averages", "effects"])
+    if "averages" in options.only:
+        rows = {
+            name: means(partial(averages, name, truths(name)), options.reps) for name in ADOPTION
+        }
+        show("Coverage of 95% intervals, and rejections of no pre-trends", pd.DataFrame(rows).T)
+    if "effects" in options.only:
+        rows = {
+            name: means(partial(effects, name), max(2, options.reps // 20)) for name in ADOPTION
+        }
+        show("Pointwise coverage, and RMSE over that of a plain forest", pd.DataFrame(rows).T)

@@ -3,12 +3,14 @@
 import subprocess
 import sys
 import warnings
+from collections.abc import Callable
 from functools import partial
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
 from common import arguments, generator, in_parallel, interval_scores, rmse, show
-from panel_designs import COVARIATES, FIXED_EFFECTS, switching
+from panel_designs import COVARIATES, FIXED_EFFECTS, population, switching
 
 import llforest as llf
 
@@ -22,6 +24,14 @@ print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_m
 fit.average_treatment_effect()
 print(time.perf_counter() - start)
 """
+
+
+def running(rep: int) -> dict[str, int]:
+    return {"num_trees": TREES, "seed": rep, "num_threads": 1}
+
+
+def means(work: Callable[[int], dict[str, float]], reps: int) -> pd.Series:
+    return pd.DataFrame(in_parallel(work, reps)).mean()
 
 
 def covers(estimates: llf.Estimates, truth: object) -> float:
@@ -38,17 +48,28 @@ def demeaned(data: pd.DataFrame) -> pd.DataFrame:
     return data.assign(**values)
 
 
-def one_draw(name: str, by_hand: int, rep: int) -> dict[str, float]:
+def third(data: pd.DataFrame) -> np.ndarray:
+    return np.digitize(data.x1, [-0.3, 0.3])
+
+
+def truths(name: str) -> dict[str, object]:
+    everyone = population(name)
+    return {
+        "average": everyone.tau.mean(),
+        "thirds": everyone.groupby(third(everyone)).tau.mean(),
+        "projection": np.polyfit(everyone.x1, everyone.tau, 1)[::-1],
+    }
+
+
+def one_draw(name: str, truth: dict[str, object], by_hand: int, rep: int) -> dict[str, float]:
     warnings.simplefilter("ignore", llf.LLForestWarning)
     data = FIXED_EFFECTS[name](generator(name, rep))
-    data["third"] = np.digitize(data.x1, [-0.3, 0.3])
-    options = {"treatment": "w", "num_trees": TREES, "seed": rep, "num_threads": 1}
+    options = {"treatment": "w", **running(rep)}
     fit = llf.ll_causal_forest(f"y ~ {COVARIATES} | unit + time", data, **options)
-    slope = np.polyfit(data.x1, data.tau, 1)[::-1]
     scores = {
-        "average": covers(fit.average_treatment_effect(), data.tau.mean()),
-        "thirds": covers(fit.cate_table("third"), data.groupby("third").tau.mean()),
-        "projection": covers(fit.best_linear_projection("x1"), slope),
+        "average": covers(fit.average_treatment_effect(), truth["average"]),
+        "thirds": covers(fit.cate_table(third(data)), truth["thirds"]),
+        "projection": covers(fit.best_linear_projection("x1"), truth["projection"]),
         "pointwise": interval_scores(fit.get_prediction().conf_int(), data.tau)["coverage"],
         "finds heterogeneity": float(fit.test_calibration().pvalues.iloc[1] < 0.05),
     }
@@ -62,8 +83,6 @@ def one_draw(name: str, by_hand: int, rep: int) -> dict[str, float]:
 
 
 def cost(reps: int) -> pd.DataFrame:
-    from tempfile import TemporaryDirectory
-
     found = []
     with TemporaryDirectory() as folder:
         switching(10_000, 10, moving=0.5)(generator("cost", 0)).to_pickle(f"{folder}/panel")
@@ -81,7 +100,7 @@ if __name__ == "__main__":
     options = arguments(__doc__, 100, ["coverage", "cost"])
     if "coverage" in options.only:
         rows = {
-            name: pd.DataFrame(in_parallel(partial(one_draw, name, 10), options.reps)).mean()
+            name: means(partial(one_draw, name, truths(name), 10), options.reps)
             for name in FIXED_EFFECTS
         }
         show("Coverage of 95% intervals, and RMSE over demeaning once", pd.DataFrame(rows).T)

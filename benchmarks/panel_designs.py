@@ -1,12 +1,14 @@
 """Panels with a known truth, for fixed effects and for staggered adoption."""
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-Design = Callable[[np.random.Generator], pd.DataFrame]
+# Given a generator, and perhaps another number of units.
+Design = Callable[..., pd.DataFrame]
 COVARIATES = "x1 + x2 + x3 + x4"
 
 
@@ -44,7 +46,7 @@ def switching(
 ) -> Design:
     """Return a treatment that comes and goes. `moving` is the share of x1's variance over time."""
 
-    def draw(rng: np.random.Generator) -> pd.DataFrame:
+    def draw(rng: np.random.Generator, n_units: int = n_units) -> pd.DataFrame:
         data = grid(rng, n_units, n_periods)
         n_rows, season = len(data), rng.normal(size=(2, n_periods))[:, data["time"]]
         data["x1"] = (1 - moving) ** 0.5 * data.x1 + moving**0.5 * rng.uniform(-1, 1, n_rows)
@@ -80,7 +82,7 @@ def staggered(
     `tau` is a row's effect at its own exposure, and `size` times `growth(exposure)` at any.
     """
 
-    def draw(rng: np.random.Generator) -> pd.DataFrame:
+    def draw(rng: np.random.Generator, n_units: int = n_units) -> pd.DataFrame:
         data = grid(rng, n_units, n_periods)
         units = data[data.time == 0]
         trend = 0.3 * units.x1 + 0.2 * units.x2
@@ -105,6 +107,12 @@ def staggered(
         return data[rng.random(len(data)) < kept]
 
     return draw
+
+
+@cache
+def population(name: str) -> pd.DataFrame:
+    """Return so large a draw that its averages are the truth."""
+    return (FIXED_EFFECTS | ADOPTION)[name](np.random.default_rng(0), 200_000)
 
 
 def growth(exposure: float | pd.Series) -> float | pd.Series:

@@ -74,3 +74,36 @@ def trial(n=800, seed=0, effect=lambda d: 1.0):
 
 
 TRIAL = "y ~ x1 + x2 + x3"
+
+
+def panel(n_units=120, n_periods=5, seed=0, noise=1.0):
+    """Units that adopt in period 2, 3 or never, sooner if their trend in x is steeper.
+
+    The effect is (1 + 2 x) (1 + exposure / 2).
+    """
+    rng = np.random.default_rng([seed, 3])
+    x, level = rng.random(n_units), rng.normal(size=n_units)
+    eager = 2 * x + 0.5 * level + rng.logistic(size=n_units)
+    units = pd.DataFrame(
+        {
+            "id": np.arange(n_units),
+            "x": x,
+            "kind": rng.choice(["a", "b"], n_units).astype(object),
+            "state": rng.integers(0, 30, n_units),
+            "weight": rng.uniform(0.5, 2, n_units),
+            "start": np.select([eager > 2, eager > 0.8], [2, 3], 99),
+            "level": level,
+        }
+    )
+    data = units.merge(pd.DataFrame({"t": range(n_periods)}), how="cross")
+    data["w"] = (data.t >= data.start).astype(int)
+    data["tau"] = data.w * (1 + 2 * data.x) * (1 + (data.t - data.start) / 2)
+    untreated = 3 * data.level + np.sin(data.t) + data.x * data.t
+    return data.assign(y=untreated + data.tau + noise * rng.normal(size=len(data)))
+
+
+def fit_did(data, formula="y ~ 1", **options):
+    import llforest as llf
+
+    roles = {"treatment": "w", "unit": "id", "time": "t"}
+    return llf.ll_did_forest(formula, data, **{"num_trees": 40, "seed": 1, **roles, **options})

@@ -81,6 +81,13 @@ def test_the_class_size_study_agrees_with_least_squares(tmp_path):
         assert abs(found[0] - estimate) < error / 2 and found[1] == pytest.approx(error, rel=0.1)
 
 
+def test_the_panel_study_agrees_with_least_squares(tmp_path):
+    printed = run_quickly(ROOT / "examples" / "marriage_premium.py", tmp_path)
+    [ols] = row(printed, "OLS with person and year dummies")
+    assert row(printed, "ATE")[:2] == pytest.approx([ols, 0.023], abs=0.01)
+    assert "no pre-trends" in printed and (tmp_path / "event_study.png").exists()
+
+
 def test_the_wage_table_compiles(tmp_path):
     run_quickly(ROOT / "examples" / "wage_table.py", tmp_path)
     assert re.search(r"OLS\s+&\s+Forest", (tmp_path / "wage_table.tex").read_text())

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from samples import FIRST_FAMILIES, ROLES, fit, workers
+from samples import FIRST_FAMILIES, ROLES, fit, fit_did, panel, workers
 
 import llforest as llf
 from llforest.storage import archive
@@ -31,6 +31,8 @@ def results(forest, data):
         parts += [forest.get_prediction(data).summary_frame(), forest.get_slopes(data)]
     if hasattr(forest, "cate_table"):
         parts += [forest.average_treatment_effect().conf_int(), forest.cate_table("weight").params]
+    if isinstance(forest, llf.DiDForest):
+        parts += [forest.event_study().summary_frame()]
     return np.concatenate([np.ravel(part) for part in parts])
 
 
@@ -68,6 +70,31 @@ def test_forests_saved_in_each_format_still_open(family, version):
     found = results(forest, pd.DataFrame(recorded["newdata"]))
     np.testing.assert_allclose(found, recorded[family], 1e-6, 1e-9)
     assert "Forest" in str(forest.summary())
+
+
+@pytest.mark.parametrize("name", ["did", "fixed_effects"])
+def test_panel_forests_saved_in_format_3_still_open(name, tmp_path):
+    path = SAVED / f"{name}-v3.llf"
+    forest, recorded = llf.load(path), json.loads((SAVED / "expected-panels-v3.json").read_text())
+    np.testing.assert_allclose(
+        results(forest, pd.DataFrame(recorded["newdata"])), recorded[name], 1e-6, 1e-9
+    )
+    forest.save(tmp_path / "again")
+    assert keys_of(archive.read_archive(tmp_path / "again")) == keys_of(archive.read_archive(path))
+
+
+def test_panel_forests_come_back_whole(tmp_path):
+    long = panel(60).assign(t=lambda d: pd.to_datetime(2000 + d.t, format="%Y"))
+    absorbed = {"clusters": ["firm", "age"], "sample_weights": "weight", "num_trees": 40}
+    for forest, data in (
+        (fit_did(long, "y ~ scale(x) + kind", anticipation=1, clusters="state"), long),
+        (fit("instrumental", DATA, "y ~ income | firm + region^union", **absorbed), DATA),
+        (fit("multi_arm_causal", DATA, "y ~ 1 | firm"), DATA),
+    ):
+        forest.save(tmp_path / "panel")
+        for other in (llf.load(tmp_path / "panel"), pickle.loads(pickle.dumps(forest))):
+            assert np.array_equal(results(other, data[:3]), results(forest, data[:3]))
+            assert str(other.summary()) == str(forest.summary())
 
 
 def keys_of(value, path=""):

@@ -38,7 +38,7 @@ _ARGUMENTS = {
     "fixed_effects": (
         "str, list of column names, or vectors, optional",
         "Groups whose levels are absorbed, as ``'y ~ x | firm + year'`` also asks. ``state^year`` "
-        "crosses two. The first is the default for clusters.",
+        "crosses two. The first is the default for clusters, unless ``clusters=False``.",
     ),
     "num_trees": ("int", "The number of trees, rounded up to whole little bags."),
     "sample_fraction": ("float", "The share of clusters, or rows, that each tree draws."),

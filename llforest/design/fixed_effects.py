@@ -14,6 +14,7 @@ from llforest.design.formula import parse_formula
 from llforest.errors import DataError, OptionError
 
 ROLE = "fixed_effects"
+_LEAST_CLUSTERS = 4
 
 
 def split_formula(formula: Any, fixed_effects: Any) -> tuple[Any, Any]:
@@ -70,7 +71,7 @@ def _refuse_slopes(labels: list[str], available: Collection[str]) -> None:
 
 
 def merge_crossed(roles: Table) -> Table:
-    """Return the roles with one column for each fixed effect, and with the default clusters."""
+    """Return the roles with one column for each fixed effect."""
     crossed: dict[str, list[Column]] = {}
     for key, column in roles.items():
         if key.startswith(ROLE):
@@ -82,10 +83,19 @@ def merge_crossed(roles: Table) -> Table:
             values = np.column_stack([column.values for column in columns])
             codes = np.unique(values, axis=0, return_inverse=True)[1].ravel()
             merged[key] = Column("^".join(c.name for c in columns), "number", codes.astype(float))
-    if crossed and "clusters" not in merged:
-        first = merged[f"{ROLE}[0]"]
-        merged["clusters"] = Column(first.name, "number", first.values)
     return merged
+
+
+def default_clusters(roles: Table) -> Table:
+    """Return the first fixed effect as the clusters, if there is one."""
+    if (first := roles.get(f"{ROLE}[0]")) is None:
+        return {}
+    if (count := len(np.unique(first.values))) < _LEAST_CLUSTERS:
+        raise DataError(
+            f"The first fixed effect is the default for clusters, but {first.name!r} has only "
+            f"{count} groups. Give other clusters, or clusters=False if rows are independent."
+        )
+    return {"clusters": Column(first.name, "number", first.values)}
 
 
 def singletons(fixed_effects: Sequence[Column], weighted: Mask) -> Mask:

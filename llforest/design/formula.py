@@ -115,8 +115,8 @@ def _parse(text: str, dot: list[str]) -> tuple[list[Any], list[Any]]:
     if not all(hasattr(term, "factors") for side in sides for term in side):
         raise DataError(
             f"The formula {text!r} has several parts, but | is only for the fixed effects of a "
-            "forest for effects, such as ll_causal_forest. Here, make the groups a covariate, as "
-            "in C(firm). A DiD forest takes unit= and time=, and an instrument is instrument=."
+            "forest for effects, such as ll_causal_forest. A DiD forest takes unit= and time= "
+            "instead. In any other, make the groups a covariate, as in C(firm)."
         )
     return list(sides[0]), list(sides[1])
 

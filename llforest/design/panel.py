@@ -165,13 +165,14 @@ class Panel:
 
     def left_out(self, compared: Mask) -> list[str]:
         """Say which treated units and periods get no estimate, given the units that get one."""
-        notes, always = [], self.last_untreated < 0
+        has_weight = (self.row_at >= 0).any(axis=0)
+        notes, always = [], has_weight & (self.last_untreated < 0)
         if always.any():
             notes.append(
                 f"{always.sum()} units are always treated ({self._some_units(always)}): they have "
                 "no untreated period to compare with, and are left out."
             )
-        lacking = ~(self.never | always | compared)
+        lacking = has_weight & ~(self.never | always | compared)
         if self.lacking_controls:
             cohorts, periods, counts = np.transpose(self.lacking_controls)
             lacking &= ~np.isin(self.cohort, cohorts)

@@ -14,7 +14,7 @@ from llforest.design.computed import compute_column, parse_argument
 from llforest.design.design import Design, check_covariates
 from llforest.design.expressions import Expression
 from llforest.design.factors import usable_rows
-from llforest.design.fixed_effects import merge_crossed
+from llforest.design.fixed_effects import default_clusters, merge_crossed
 from llforest.design.formula import (
     ParsedFormula,
     all_columns,
@@ -44,7 +44,7 @@ def read_training_data(
     parts = {
         key: part
         for name, value in {"outcome": None if from_formula else second, **arguments}.items()
-        if value is not None
+        if value is not None and not (value is False and name == "clusters")
         for key, part in split_argument(by_name[name], value, known, len(frame)).items()
     }
     given = {key: value for key, (_, value) in parts.items()}
@@ -93,6 +93,7 @@ def read_training_data(
             raw = given.get(key) if source is None else frame.get(source.label)
             _report_empty_levels(role_for[key].name, roles[key], column, raw)
     roles = merge_crossed(roles)
+    roles |= default_clusters(roles) if arguments.get("clusters") is None else {}
     check_covariates(formula, table)
     # The outcome is stored as numbers, so its code need never run again.
     needed = {name for factor in formula.expressions for name in factor.outside_names()}

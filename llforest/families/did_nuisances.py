@@ -4,6 +4,8 @@ Both forests see the covariates, the cohort and the period, so they pool cells a
 allow. Their targets are scaled so that, with nothing special about a cell, all cells look alike.
 """
 
+from itertools import product
+
 import numpy as np
 
 from llforest._typing import Floats, Ints
@@ -12,6 +14,7 @@ from llforest.engine.sample import Sample
 from llforest.engine.sampling import derive_seed, some_rows
 from llforest.families.exposures import PROPENSITY_CLIP
 from llforest.families.problem import Centring
+from llforest.tuning.loss import BEYOND_NOISE
 from llforest.tuning.nuisances import NuisanceForests
 
 # A unit's rows in many cells mostly repeat each other, so forests learn from only so many of them.
@@ -19,6 +22,7 @@ _ROWS_PER_UNIT = 8
 # With fewer clusters than this, no honest tree can be grown.
 _LEAST_CLUSTERS = 8
 _LEAST_SHARE = 1e-3
+_LOG_CAPS, _POWERS = (1.0, 2.0, 3.0, 7.0), (0.25, 0.5, 0.75, 1.0, 1.25)
 _MAX_ODDS = (1 - PROPENSITY_CLIP) / PROPENSITY_CLIP
 
 
@@ -39,8 +43,7 @@ class CellNuisances:
         overall = self._cell_total(weight * pairs.treated) / self._cell_total(weight * is_control)
         trend, odds = self._control_mean(self.change, weight), overall
         if self.data.source.design.formula.terms:
-            ratio = self._density_ratio(overall)
-            odds = overall * ratio / self._control_mean(ratio, weight)
+            odds = overall * self._density_ratio(overall)
             odds = np.minimum(odds, np.maximum(_MAX_ODDS, overall))
             trend = trend + self._trend(self.change - trend)
         trend = trend + self._control_mean(self.change - trend, weight * odds)
@@ -79,8 +82,27 @@ class CellNuisances:
             [np.full(len(d), len(a) / len(d)) for a, d in zip(arms, drawn, strict=True)]
         )
         share = self._mean(rows, 1.0 * treated[rows], weight, "cohort")
-        share = np.clip(share, _LEAST_SHARE, 1 - _LEAST_SHARE)
-        return share / (1 - share)
+        return self._tempered(np.log(share.clip(_LEAST_SHARE) / (1 - share).clip(_LEAST_SHARE)))
+
+    def _tempered(self, log_ratio: Floats) -> Floats:
+        """Cap and flatten the ratio, as far as that makes the cohorts likelier out of bag.
+
+        A share near one by chance would otherwise give one control nearly all of the weight.
+        """
+        treated = np.flatnonzero(self.pairs.treated)
+        best, most = np.ones(len(log_ratio)), 0.0
+        for cap, power in product(_LOG_CAPS, _POWERS):
+            ratio = np.exp(power * np.clip(log_ratio, -_LOG_CAPS[-1], cap))
+            ratio /= self._control_mean(ratio, self.weight)
+            gains = np.bincount(
+                self.clusters[treated], self.weight[treated] * np.log(ratio[treated])
+            )
+            # Each cluster is one draw, so a gain must stand out from the spread of theirs.
+            counted = gains[np.unique(self.clusters[treated])]
+            gain = gains.sum() - BEYOND_NOISE * np.linalg.norm(counted - counted.mean())
+            if gain > most:
+                best, most = ratio, gain
+        return best
 
     def _some(self, rows: Ints, per_unit: int) -> Ints:
         n_units = len(np.unique(self.data.panel.unit[self.pairs.row[rows]]))

@@ -75,22 +75,19 @@ def _staggered(treatment: Column, unit: Column, time: Column) -> str | None:
 
 
 def _unsuitable_clusters(problem: Problem, columns: list[Column]) -> str | None:
-    name, clusters = problem.data.roles["clusters"].name, problem.base.clusters
-    finest = max(columns, key=lambda column: column.numbered.max())
-    if is_nested(finest.numbered, clusters):
-        return None
-    if name == columns[0].name:
-        if (count := clusters.max() + 1) >= _FEW_CLUSTERS:
-            return None
+    given, clusters = problem.data.roles.get("clusters"), problem.base.clusters
+    if given and given.name == columns[0].name and (count := clusters.max() + 1) < _FEW_CLUSTERS:
         return (
-            f"The clusters are the first fixed effect, {name!r}, which has only {count} groups. If "
-            f"the units are {finest.name!r}, put that first."
+            f"The clusters are the first fixed effect, {given.name!r}, which has only {count} "
+            "groups. If other fixed effects are the units, put those first. If rows are "
+            "independent, use clusters=False."
         )
+    finest = max(columns, key=lambda column: column.numbered.max())
     is_small = len(clusters) < _SMALL_GROUP * (finest.numbered.max() + 1)
     if not is_small or any(is_nested(column.numbered, clusters) for column in columns):
         return None
     return (
-        f"The clusters ({name!r}) cut through the small groups of {finest.name!r}. Demeaning ties "
-        "those rows together, so out-of-bag estimates see their own noise, and intervals may be "
-        f"too short. Cluster by {finest.name!r}, or by something coarser."
+        f"The small groups of {finest.name!r} are not within clusters. Demeaning ties their rows "
+        "together, so out-of-bag estimates see their own noise, and intervals may be too short. "
+        f"Cluster by {finest.name!r}, or by something coarser."
     )

@@ -59,11 +59,17 @@ class WithinAverages(Averages):
 
     def obstacle(self, output: int, rows: Ints) -> str | None:
         """Add that someone's treatment must change."""
-        reason = super().obstacle(output, rows)
-        if reason is None and self.problem.units.take(rows[self._changing[output][rows]]).count < 2:
+        if reason := super().obstacle(output, rows):
+            return reason
+        if self.problem.units.take(rows[self._changing[output][rows]]).count < 2:
             name = self.scores[output].assignment.name
             return f"fewer than two clusters in which {name!r} changes"
-        return reason
+        values = self.family.treatment_values(self.problem.data)[rows]
+        values = values[:, np.ptp(values, axis=0) > 0]
+        scaled = (values - values.mean(axis=0)) / values.std(axis=0)
+        if values.size and np.linalg.matrix_rank(scaled) < values.shape[1]:
+            return "no row in the baseline arm, or collinear regressors"
+        return None
 
     def average(self, output: int, target: str, rows: Ints) -> Linearised:
         """Return one average."""

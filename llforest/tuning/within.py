@@ -1,9 +1,9 @@
 """Fits functions of the covariates beside fixed effects, by alternating between the two.
 
 The model is ``target = fixed effects + level(x) + sum_k effect_k(x) * regressor_k``. Each function
-is a sum of pieces: screened terms, then out-of-bag forests of what is still unexplained. After
-each new piece, least squares on the demeaned pieces sets all their sizes afresh. That solves for
-the fixed effects exactly, so a few rounds do what plain backfitting would need many for.
+is a sum of pieces: linear and screened terms, then out-of-bag forests of what is still unexplained.
+After each new piece, least squares on the demeaned pieces sets all their sizes afresh. That solves
+for the fixed effects exactly, so a few rounds do what plain backfitting would need many for.
 """
 
 from dataclasses import replace
@@ -12,6 +12,7 @@ import numpy as np
 
 from llforest._typing import Floats, Ints
 from llforest.engine.sampling import some_rows
+from llforest.engine.terms import SQUARE
 from llforest.inference.absorption import Absorber
 from llforest.tuning.blas import one_blas_thread
 from llforest.tuning.lasso import ScreeningLasso
@@ -20,6 +21,7 @@ from llforest.tuning.nuisances import NuisanceForests
 from llforest.tuning.screening import lasso_rows
 
 _ROUNDS = 3
+_ROWS_PER_CONTROL, _MAX_CONTROLS = 30, 100
 _TREE_SHARE = 1 / 8
 # Noise in the effect's pieces would look like heterogeneity, so they must prove more.
 _EFFECT_T = 2.0
@@ -63,6 +65,8 @@ class WithinFit:
         varying = [0] * level + list(range(1, self.multipliers.shape[1])) * effects
         if not (varying and len(self.forests.candidates)):
             return self
+        if level:
+            self._add_controls()
         self._add_terms(varying)
         forests, effects = replace(self.forests, tree_share=_TREE_SHARE), varying[-1] > 0
         may_add_level = level
@@ -87,28 +91,37 @@ class WithinFit:
             self._add(0, piece)
         return bool(added)
 
+    def _term(self, position: int) -> Floats:
+        terms = self.forests.candidates.take(np.array([position]))
+        return terms.evaluate(self.forests.base.x)[:, 0]
+
+    def _add_controls(self) -> None:
+        """Control for every column as a regression would, if the rows can afford that."""
+        linear = np.flatnonzero(self.forests.candidates.kind != SQUARE).tolist()
+        if len(linear) <= min(_MAX_CONTROLS, np.count_nonzero(self.root) / _ROWS_PER_CONTROL):
+            self._extend([(0, self._term(position)) for position in linear])
+
     @one_blas_thread()
     def _add_terms(self, blocks: list[int]) -> None:
-        base, terms = self.forests.base, self.forests.candidates
-        pairs = [(block, term) for block in blocks for term in range(len(terms))]
+        """Add the terms that a lasso finds for each block, beyond what is already fitted."""
+        pairs = [(b, term) for b in blocks for term in range(len(self.forests.candidates))]
         used = np.flatnonzero(self.root)
         rows: Ints = used[some_rows(len(used), lasso_rows(len(pairs)), self.forests.options.seed)]
-
-        def piece(term: int) -> Floats:
-            return terms.take(np.array([term])).evaluate(base.x)[:, 0]
-
-        columns = np.column_stack([self._demeaned(b, piece(term))[rows] for b, term in pairs])
-        weight, fixed = self.absorber.weight[rows], self.columns[rows]
-        stacked = np.column_stack([columns, self.residual[rows]])
+        columns = [self._demeaned(block, self._term(term))[rows] for block, term in pairs]
+        stacked, fixed = np.column_stack([*columns, self.residual[rows]]), self.columns[rows]
+        sizes = np.linalg.norm(stacked, axis=0)
         stacked -= fixed @ _least_squares(fixed, stacked, self.root[rows])
+        is_new = np.linalg.norm(stacked, axis=0) > _LEAST_NEW * sizes
+        weight, clusters = self.absorber.weight[rows], self.forests.base.clusters[rows]
         lasso = ScreeningLasso(
-            stacked[:, :-1], stacked[:, -1], np.ones((len(rows), 1)), weight, base.clusters[rows]
+            stacked[:, :-1], stacked[:, -1], np.ones((len(rows), 1)), weight, clusters
         )
-        strengths = lasso.strengths(np.flatnonzero(columns.any(axis=0)))
-        chosen = [pairs[k] for k in np.flatnonzero(strengths)]
-        self.pieces += [(block, piece(term)) for block, term in chosen]
-        added = [self._demeaned(*each) for each in self.pieces[self.columns.shape[1] :]]
-        self._solve(np.column_stack([self.columns, *added]))
+        chosen = np.flatnonzero(lasso.strengths(np.flatnonzero(is_new[:-1] & is_new[-1])))
+        self._extend([(pairs[k][0], self._term(pairs[k][1])) for k in chosen])
+
+    def _extend(self, pieces: list[tuple[int, Floats]]) -> None:
+        self.pieces += pieces
+        self._solve(np.column_stack([self.columns, *(self._demeaned(*each) for each in pieces)]))
 
     def _demeaned(self, block: int, piece: Floats) -> Floats:
         return self.absorber.demean(piece * self.multipliers[:, block])
