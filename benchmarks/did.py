@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from common import arguments, generator, interval_scores, rmse, show
-from fixed_effects import covers, demeaned, means, running
+from fixed_effects import average_scores, covers, demeaned, means, running
 from panel_designs import ADOPTION, COVARIATES, population
 
 import llforest as llf
@@ -24,9 +24,10 @@ def long_difference(data: pd.DataFrame, treated: pd.DataFrame, options: dict) ->
 
 
 def truths(name: str) -> dict[str, Any]:
-    """Average over the treated, in the periods that have controls."""
+    """Average over the treated whose date of adoption shows, in the periods that have controls."""
     data = population(name)
-    treated = data[(data.w == 1) & (data.time <= data.time[data.w == 0].max())]
+    is_dated = (data.time - data.adoption).isin([-1, 0]).groupby(data.unit).transform("sum") == 2
+    treated = data[is_dated & (data.w == 1) & (data.time <= data.time[data.w == 0].max())]
     return {
         "average": treated.tau.mean(),
         "path": treated.groupby((treated.time - treated.adoption).astype(int)).tau.mean(),
@@ -47,12 +48,11 @@ def averages(name: str, truth: dict[str, Any], rep: int) -> dict[str, float]:
     # of the forest for the effects.
     stump = {"min_node_size": 10**6, "linear_correction_variables": []}
     fit = fit_did(ADOPTION[name](generator(name, rep)), rep, **stump)
-    study, average = fit.event_study(), fit.average_treatment_effect()
+    study = fit.event_study()
     path = truth["path"].reindex(study.summary_frame().index, fill_value=0)
     lower, upper = study.conf_int(simultaneous=True).to_numpy().T
     return {
-        "average": covers(average, truth["average"]),
-        "bias in SEs": (average.params.item() - truth["average"]) / average.bse.item(),
+        **average_scores(fit.average_treatment_effect(), truth["average"]),
         "event times": covers(study, path),
         "band": float(np.all((lower <= path) & (path <= upper))),
         "cohorts": covers(fit.cohort_effects(), truth["cohorts"]),

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ TREES = 400
 COST = """
 import resource, sys, time, pandas as pd, llforest as llf
 data, start = pd.read_pickle(sys.argv[1]), time.perf_counter()
-fit = llf.ll_causal_forest(sys.argv[2], data, treatment="w", clusters="unit", seed=1)
+fit = llf.ll_causal_forest(sys.argv[2], data, treatment="w", seed=1)
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
 fit.average_treatment_effect()
 print(time.perf_counter() - start)
@@ -37,6 +38,11 @@ def means(work: Callable[[int], dict[str, float]], reps: int) -> pd.Series:
 def covers(estimates: llf.Estimates, truth: object) -> float:
     lower, upper = estimates.conf_int().to_numpy().T
     return float(np.mean((lower <= np.asarray(truth)) & (np.asarray(truth) <= upper)))
+
+
+def average_scores(average: llf.Estimates, truth: Any) -> dict[str, float]:
+    error = (average.params.item() - truth) / average.bse.item()
+    return {"average": covers(average, truth), "bias in SEs": error}
 
 
 def demeaned(data: pd.DataFrame) -> pd.DataFrame:
@@ -67,7 +73,7 @@ def one_draw(name: str, truth: dict[str, object], by_hand: int, rep: int) -> dic
     options = {"treatment": "w", **running(rep)}
     fit = llf.ll_causal_forest(f"y ~ {COVARIATES} | unit + time", data, **options)
     scores = {
-        "average": covers(fit.average_treatment_effect(), truth["average"]),
+        **average_scores(fit.average_treatment_effect(), truth["average"]),
         "thirds": covers(fit.cate_table(third(data)), truth["thirds"]),
         "projection": covers(fit.best_linear_projection("x1"), truth["projection"]),
         "pointwise": interval_scores(fit.get_prediction().conf_int(), data.tau)["coverage"],
@@ -97,7 +103,7 @@ def cost(reps: int) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, 100, ["coverage", "cost"])
+    options = arguments(__doc__, 200, ["coverage", "cost"])
     if "coverage" in options.only:
         rows = {
             name: means(partial(one_draw, name, truths(name), 10), options.reps)

@@ -116,7 +116,7 @@ def test_operators_on_the_outcome_are_refused(left):
     [
         ("y ~ lag(a)", "'lag.a.' reads neighbouring rows"),
         ("lag(y) ~ a", "reads neighbouring rows"),
-        ("y ~ a | g", r"\| is not supported"),
+        ("y ~ a | g | k", "too many parts"),
         ("y ~ [a ~ b]", "cannot be parsed"),
         ("y ~ a + 'b'", "String literals"),
         ("y ~ I(" + " + ".join(["a"] * 3000) + ")", "too long"),

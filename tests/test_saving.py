@@ -84,7 +84,7 @@ def test_panel_forests_saved_in_format_3_still_open(name, tmp_path):
 
 
 def test_panel_forests_come_back_whole(tmp_path):
-    long = panel(60).assign(t=lambda d: pd.to_datetime(2000 + d.t, format="%Y"))
+    long = panel(60).assign(t=lambda d: pd.to_datetime((2000 + d.t).astype(str)))
     absorbed = {"clusters": ["firm", "age"], "sample_weights": "weight", "num_trees": 40}
     for forest, data in (
         (fit_did(long, "y ~ scale(x) + kind", anticipation=1, clusters="state"), long),

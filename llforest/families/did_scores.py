@@ -13,8 +13,12 @@ from llforest.families.averages import Averages
 from llforest.families.overlap import Overlap, TwoArmOverlap
 from llforest.families.scores import TARGETS, Doubt, Scores
 from llforest.inference.differences import effects_on_treated, has_controls
+from llforest.inference.riesz import Basis
 from llforest.inference.uncertainty import Linearised, Units
 from llforest.options import one_of
+
+# Powers and products are balanced only while there are fewer terms than this.
+_MAX_TERMS = 50
 
 
 class DiDScores(Scores):
@@ -54,10 +58,22 @@ class DiDScores(Scores):
         return units.take(self.data.panel.pairs.base_row)
 
     @cached_property
-    def _terms(self) -> Floats:
-        x = self.data.source_matrix
-        terms = candidate_terms(x[np.unique(self.data.panel.pairs.base_row)])
-        return terms.take(terms.kind != SQUARE).evaluate(x)
+    def _terms(self) -> tuple[Floats, Floats]:
+        """The standardised columns; and as many of their powers and products as the units bear."""
+        x, panel = self.data.source_matrix, self.data.panel
+        bases = np.unique(panel.pairs.base_row)
+        terms = candidate_terms(x[bases])
+        terms = terms.take(terms.kind != SQUARE)
+        linear, treated = terms.evaluate(x), panel.pairs.treated
+        arms = [linear[np.unique(panel.pairs.base_row[arm])] for arm in (treated, ~treated)]
+        imbalance = np.zeros(x.shape[1])
+        np.maximum.at(imbalance, terms.column, np.abs(arms[0].mean(axis=0) - arms[1].mean(axis=0)))
+        each_unit = bases[np.unique(panel.unit[bases], return_index=True)[1]]
+        basis = Basis(x[each_unit], imbalance, _MAX_TERMS)
+        curved = basis.evaluate(x)
+        curved = curved[:, curved.shape[1] - len(basis.extras) :]
+        spread = curved[bases].std(axis=0)
+        return linear, curved[:, spread > 1e-9] / spread[spread > 1e-9]
 
     def projection(self, target: str, rows: Ints, columns: Floats) -> list[Linearised]:
         """Return the coefficients of the effect on some columns, among the treated."""
@@ -67,7 +83,10 @@ class DiDScores(Scores):
         def balanced(cell: Ints) -> Floats:
             index = trend[cell] - trend[cell].mean()
             size = index.std() if index.std() > 1e-9 * np.abs(trend[cell]).max() else np.inf
-            return np.column_stack([self._terms[pairs.base_row[cell]], index / size])
+            linear, curved = (terms[pairs.base_row[cell]] for terms in self._terms)
+            # Each kind is shrunk as if by as many further controls as it has terms.
+            kinds = (np.column_stack([linear, index / size]), curved)
+            return np.hstack([kind / np.sqrt(max(1, kind.shape[1])) for kind in kinds])
 
         return effects_on_treated(
             outcome[pairs.row] - outcome[pairs.base_row] - trend,

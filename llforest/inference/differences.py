@@ -31,8 +31,8 @@ def effects_on_treated(
     """Regress, on `columns`, each treated row's change less that of like controls in its cell.
 
     The controls' change is their regression on the columns, weighted by the odds of treatment. It
-    also holds, under a ridge, the standardised terms that `balanced` gives for some rows. So the
-    controls' implied weights match the treated in those terms, even where the odds are off.
+    also holds the terms that `balanced` gives for some rows, under a ridge that is worth one more
+    control. So the controls' implied weights match the treated in them, even if the odds are off.
     With one constant column, even odds and no terms, this is Callaway and Sant'Anna's estimate.
     """
     kept = treated & has_controls(treated, cell)
@@ -74,9 +74,8 @@ def _control_regression(
     """Return a cell's regressors, and the matrix that turns its controls' changes into slopes."""
     z = np.hstack([columns, terms])
     z = np.column_stack([np.ones(len(z)), z - share @ z[controls]])
-    # Each term's slope is shrunk as if by as many further controls as there are terms.
     penalty = np.zeros(z.shape[1])
-    penalty[1 + columns.shape[1] :] = terms.shape[1] * (share @ share)
+    penalty[1 + columns.shape[1] :] = share @ share
     weighted = z[controls].T * share
     gram = weighted @ z[controls] + np.diag(penalty)
     return z, np.linalg.pinv(gram, 1e-10, hermitian=True) @ weighted

@@ -19,7 +19,7 @@ _MAX_CELLS = 60_000_000
 class Basis:
     """Each column, powers of its rank, and as many products of columns as the rows can bear."""
 
-    def __init__(self, x: Floats, importance: Floats) -> None:
+    def __init__(self, x: Floats, importance: Floats, max_terms: int = _MAX_TERMS) -> None:
         n_rows, n_columns = x.shape
         levels = np.linspace(0, 1, 41)
         self.knots = [
@@ -32,7 +32,7 @@ class Basis:
         self.gappy = np.isnan(x).any(axis=0)
         ranked = [int(j) for j in np.argsort(-importance, kind="stable")]
         smooth = [j for j in ranked if len(self.knots[j]) > 2]
-        room = max(0, min(_MAX_TERMS, n_rows // _ROWS_PER_TERM, _MAX_CELLS // n_rows) - n_columns)
+        room = max(0, min(max_terms, n_rows // _ROWS_PER_TERM, _MAX_CELLS // n_rows) - n_columns)
         extras: list[tuple[int, ...]] = [(j,) * k for k in (2, 3, 1, 4) for j in smooth]
         extras = extras[: 2 * room // 3]
         extras += [(j, k) for i, j in enumerate(ranked[:30]) for k in ranked[:i]]
