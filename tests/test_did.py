@@ -90,6 +90,17 @@ def test_effects_are_found_where_trends_depend_on_covariates(forest):
     assert forest.cate_table(groups=3).params.is_monotonic_increasing
 
 
+def test_averages_adjust_for_a_trend_that_trees_miss():
+    """Neither covariate matters alone, so the trend's forest finds little of their product."""
+    rng = np.random.default_rng(0)
+    units = pd.DataFrame(rng.normal(size=(1000, 4)), columns=[*"abcd"]).reset_index(names="id")
+    units["adopts"] = 0.7 * units.a * units.b + rng.logistic(size=1000) > 0
+    data = units.merge(pd.DataFrame({"t": [0, 1]}), how="cross").eval("w = adopts * t")
+    data["y"] = data.a * data.b * data.t + data.w + 0.3 * rng.normal(size=2000)
+    average = fit_did(data, "y ~ a + b + c + d").average_treatment_effect()
+    assert average.params["ATT"] == pytest.approx(1, abs=0.1)
+
+
 def test_tables_agree_with_each_other(forest):
     cohorts = forest.cohort_effects().conf_int()
     for by in ("cohort", "start", LARGE.start):
