@@ -72,6 +72,12 @@ class LLKeywords(ForestKeywords, CorrectionKeywords, total=False):
     tree_variables: Variables | None
 
 
+class LLMeanKeywords(LLKeywords, total=False):
+    """What those take that estimate a mean or an effect."""
+
+    global_fit: Literal["auto"] | bool | None
+
+
 class DiDKeywords(ForestKeywords, total=False):
     """What all the forests for effects take."""
 
@@ -84,9 +90,9 @@ class EffectKeywords(DiDKeywords, total=False):
     fixed_effects: PerRowColumns | None
 
 
-class LLDiDKeywords(LLKeywords, DiDKeywords, total=False):
+class LLDiDKeywords(LLMeanKeywords, DiDKeywords, total=False):
     """What the DiD forest with the ll_ prefix takes."""
 
 
-class LLEffectKeywords(LLKeywords, EffectKeywords, total=False):
+class LLEffectKeywords(LLMeanKeywords, EffectKeywords, total=False):
     """What the other forests for effects with the ll_ prefix take."""

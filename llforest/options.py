@@ -181,6 +181,7 @@ class Options:
     ll_lambda: Lambda | None = _option(None, _lambdas)
     ll_weight_penalty: bool = _option(False, flag)
     ll_degree: int | str = _option("auto", one_of("auto", 1, 2))
+    global_fit: bool | str = _option("auto", one_of("auto", True, False))
     tune_parameters: str | tuple[str, ...] = _option("none", _tunable)
     tune_num_trees: int = _option(100, whole(8))
     tune_num_reps: int = _option(40, whole(1))

@@ -27,13 +27,18 @@ def chosen_params(state: State) -> dict[str, Any]:
             params["tree_variables"] = variables
         params["linear_correction_variables"] = term_names(fitted.model.terms, problem.data.design)
         params["ll_degree"], params["ll_lambda"] = options.ll_degree, options.ll_lambda
+    if problem.options.global_fit:
+        params["global_fit"] = fitted.model.global_part is not None
     return params | {
         name: getattr(options, name) for name in ("min_node_size", *problem.options.tuned)
     }
 
 
 def with_correction(state: State, changes: dict[str, Any]) -> Model:
-    """Return the model with some of the correction's options changed, and the rest tuned again."""
+    """Return the model with some of the correction's options changed, and the rest tuned again.
+
+    A global fit keeps its share, unless the variables are changed, which asks for the forest alone.
+    """
     problem, fitted = state.problem, state.fitted
     model, design = fitted.model, problem.data.design
     asked = problem.options if problem.corrected else Options()
@@ -44,7 +49,14 @@ def with_correction(state: State, changes: dict[str, Any]) -> Model:
     options = replace(fitted.options, **correction | changes)
     options = resolve_options(options, design, True, model.sample.n_blocks)
     screen = state.screen()
-    return tune_correction(model.forest, options, fitted.split_terms, screen, state.runner).model
+    changed = tune_correction(model.forest, options, fitted.split_terms, screen, state.runner).model
+    if model.global_part is None or "linear_correction_variables" in changes:
+        return changed
+    changed = replace(
+        changed, global_part=replace(model.global_part, forest_out_of_bag=changed.out_of_bag)
+    )
+    out_of_bag = changed.blend(changed.out_of_bag, changed.training_points, state.runner)
+    return replace(changed, out_of_bag=out_of_bag)
 
 
 def uncorrected_error(state: State) -> float:

@@ -34,11 +34,15 @@ def partial_dependence(state: State, variable: str, grid: Any) -> tuple[PointEst
     units, everyone = population.take(rows), population.take(usable)
     # Each row's own prediction is known for all rows, and so corrects for using only some.
     controls = [own[usable] - everyone.mean(own[usable]) for own in model.out_of_bag.T]
-    residuals = model.residuals()
-    means, variances = np.empty((2, len(values.values), len(controls)))
+    residuals, part = model.residuals(), model.global_part
+    means, variances, of_rows = np.empty((3, len(values.values), len(controls)))
     for position, value in enumerate(values.values):
         points = Points(design.varied(table, variable, value), model.sample.clusters[rows])
         estimates, pooled, kept = _smooth(state, points, units.share)
+        components = estimates[None]
+        if part is not None:
+            components = part.components(estimates, points, model.sample, state.runner)
+            estimates = part.blend(components)
         for output, control in enumerate(controls):
             centred = control[chosen] - units.mean(control[chosen])
             squares = units.mean(centred**2)
@@ -52,9 +56,17 @@ def partial_dependence(state: State, variable: str, grid: Any) -> tuple[PointEst
             sampling = np.zeros(len(usable))
             sampling[chosen] = units.share * (adjusted - means[position, output])
             sampling = everyone.totals(sampling + slope * everyone.share * control)
-            variance = bias_aware(noise @ noise, noise.sum()) + sampling @ sampling
-            variance += ((1 - kept) * model.doubt) ** 2
-            variances[position, output] = variance * everyone.count / max(1, everyone.count - 1)
+            of_rows[position, output] = sampling @ sampling
+            variance = bias_aware(noise @ noise, noise.sum()) + ((1 - kept) * model.doubt) ** 2
+            variances[position, output] = variance
+        if part is not None:
+            between = (units.share @ part.ensemble.by_member(points.x, state.runner)).var(
+                axis=0, ddof=1
+            )
+            variances[position] = part.variance(
+                variances[position], between, units.share @ components
+            )
+    variances = (variances + of_rows) * everyone.count / max(1, everyone.count - 1)
     labels, unit = values.to_series(whole_as_int=is_discrete(design, variable)), state.problem.unit
     variances *= state.problem.family.variance_factor(state)
     curve = PointEstimates(model.sample.confine(means) / unit, variances / unit**2)

@@ -51,14 +51,21 @@ def with_variances(
     """Return estimates with one kind of variance. Points that have clusters are out of bag."""
     if model.forest.group_size < 2:
         raise OptionError("Standard errors need little bags. Refit with ci_group_size=2.")
+    part = model.global_part
     if points.x is model.sample.x:
-        estimates, parts = model.out_of_bag, _out_of_bag_parts(state, model)
+        estimates = model.out_of_bag if part is None else part.forest_out_of_bag
+        parts = _out_of_bag_parts(state, model)
     else:
         estimates, parts = model.variances(points, state.runner)
     squares, unit = parts.delta, state.problem.unit
     if variance == "bias_aware":
         least = state.problem.family.least_variance(model, points, estimates, state.runner)
         squares = np.maximum(bias_aware(parts.delta, parts.bias), least)
+    if part is not None:
+        components = part.components(estimates, points, model.sample, state.runner)
+        between = part.ensemble.variance_between(points, state.runner)
+        squares = part.variance(squares, between, components if variance == "bias_aware" else None)
+        estimates = model.out_of_bag if points.x is model.sample.x else part.blend(components)
     squares = squares * state.problem.family.variance_factor(state)
     mean = explained(state, estimates / unit, rows)
     if lacking := (np.isnan(squares) & ~np.isnan(mean)).any(axis=1).sum():

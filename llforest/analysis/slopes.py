@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from llforest._typing import Floats
 from llforest.analysis.findings import Findings, findings
 from llforest.analysis.gaps import explained, usable_rows
 from llforest.design import variation
 from llforest.design.design import Design
 from llforest.design.newdata import Rows
+from llforest.engine.ensemble import Ensemble
 from llforest.engine.model import Model
 from llforest.engine.queries import Points
 from llforest.engine.sampling import some_rows
@@ -79,6 +81,11 @@ def local_slopes(state: State, rows: Rows, points: Points) -> pd.DataFrame:
         if change.weights is None:
             inner = variation.derivative(design, rows.table, rows.x, name)[:, terms.column]
             slopes[change.label] = (by_column * inner[:, None])[:, :, involved].sum(axis=2)
+            if (part := model.global_part) is not None:
+                overall = _global_slopes(state, part.ensemble, rows, points, name)
+                slopes[change.label] = (
+                    part.shares[0] * slopes[change.label] + part.shares[1] * overall
+                )
             continue
         # Once trees split on a factor, no neighbour has another level, so predict at each.
         slopes[change.label] = sum(
@@ -89,6 +96,24 @@ def local_slopes(state: State, rows: Rows, points: Points) -> pd.DataFrame:
     frame = state.problem.outputs.side_by_side(slopes, rows.index)
     frame.loc[np.isnan(explained(state, coefficients, rows)).any(axis=(1, 2))] = np.nan
     return frame
+
+
+def _global_slopes(
+    state: State, ensemble: Ensemble, rows: Rows, points: Points, name: str
+) -> Floats:
+    """Return the ensemble's rise over a short run of one variable, so that steps count too."""
+    design, sample = state.problem.data.design, state.fitted.model.sample
+    ends, values = (
+        variation.neighbouring_values(rows.table[name].values, design.table[name].values),
+        [],
+    )
+    for end in ends:
+        varied = design.varied(rows.table, name, end)
+        varied[np.isinf(varied)] = np.nan
+        values.append(sample.confine(ensemble.mean(replace(points, x=varied), state.runner)))
+    # Beyond the training values, both ends are the same one.
+    run = np.where(ends[1] == ends[0], np.inf, ends[1] - ends[0])
+    return np.asarray((values[1] - values[0]) / run[:, None] / state.problem.unit)
 
 
 def average_changes(state: State, importance: pd.Series) -> Findings:

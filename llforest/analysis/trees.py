@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from llforest.analysis import global_terms
 from llforest.analysis.gaps import explained
 from llforest.design.newdata import Rows
 from llforest.engine import memory
@@ -28,6 +29,15 @@ def importance(counts: pd.DataFrame, decay_exponent: float) -> pd.Series:
     weight = np.arange(1.0, len(counts) + 1) ** -decay_exponent * (totals > 0)
     shares = counts.to_numpy() / np.maximum(1, totals)[:, None]
     return pd.Series(weight @ shares / (weight.sum() or 1), counts.columns, name="importance")
+
+
+def with_global_importance(state: State, of_splits: pd.Series) -> pd.Series:
+    """Mix in any global fit's importance, by the two's shares of the estimates."""
+    if (part := state.fitted.model.global_part) is None:
+        return of_splits
+    overall = global_terms.importance(state, part.ensemble)
+    mixed = part.shares[0] * of_splits + part.shares[1] * overall
+    return mixed / mixed.sum() if mixed.sum() > 0 else of_splits
 
 
 def forest_weights(state: State, rows: Rows, points: Points) -> Any:

@@ -91,6 +91,12 @@ _ARGUMENTS = {
     ),
     "ll_weight_penalty": ("bool", "Scale each term's penalty by its own local second moment."),
     "ll_degree": ("{'auto', 1, 2}", "Degree 2 adds the squares of continuous columns."),
+    "global_fit": (
+        "{'auto', True, False}",
+        "Blend the forest, and its nuisances, with a model that is learnt from all rows at once. "
+        "'auto' does so where that lowers the out-of-bag error, unless "
+        "linear_correction_variables is given.",
+    ),
     "tune_parameters": (
         "{'none', 'all'} or list",
         "Which of sample_fraction, mtry, min_node_size, honesty_fraction, honesty_prune_leaves, "

@@ -16,10 +16,12 @@ from llforest.engine.dask_runner import make_runner
 from llforest.engine.sampling import plan_sampling
 from llforest.errors import DataWarning, OptionError, warn
 from llforest.families.family import Family
+from llforest.families.global_fits import with_global_fit
 from llforest.families.problem import Problem, State
 from llforest.options import RUNNING, ListedColumns, Options, check_names, checked
 from llforest.results.forest import as_result
 from llforest.tuning.fitting import fit_model
+from llforest.tuning.global_fit.search import GlobalSearch
 from llforest.tuning.nuisances import NuisanceForests
 from llforest.tuning.resolution import resolve_options
 from llforest.tuning.screening import MAX_LASSO_TERMS
@@ -66,12 +68,19 @@ def fit_forest(
     data = family.arrange(data, options)
     options = resolve_options(options, data.design, corrected, family.n_blocks(data))
     options = family.defaults(data, options)
+    if options.global_fit == "auto" and not family.tries_global_fit(data):
+        options = replace(options, global_fit=False)
     _check_memory(family, data, options, 1 if "client" in running else runner.n_workers)
 
     problem = Problem(family, corrected, data, options, data.matrix())
     forests = NuisanceForests.on(problem.base, options, runner)
+    search = GlobalSearch(problem.base, forests.candidates, options, runner)
+    if options.global_fit and problem.absorber is None:
+        forests = replace(forests, search=search)
     problem = replace(problem, centring=family.estimate_nuisances(problem, forests))
     fitted = fit_model(problem.objective, forests.columns, forests.candidates, options, runner)
+    if options.global_fit:
+        fitted = with_global_fit(problem, fitted, search)
     state = State(problem, fitted, runner)
     explained(state, fitted.model.out_of_bag, training_rows(state))
     for caution in problem.cautions:

@@ -6,7 +6,7 @@ from typing_extensions import Unpack
 from llforest.api.documentation import documented
 from llforest.api.fit import fit_forest
 from llforest.families.regression import Regression
-from llforest.keywords import ForestKeywords, LLKeywords, Table
+from llforest.keywords import ForestKeywords, LLMeanKeywords, Table
 from llforest.results.regression import RegressionForest
 
 
@@ -17,7 +17,7 @@ def ll_regression_forest(
     *,
     X: Table | None = None,
     Y: ArrayLike | None = None,
-    **options: Unpack[LLKeywords],
+    **options: Unpack[LLMeanKeywords],
 ) -> RegressionForest:
     """Fit a local linear forest for the conditional mean.
 

@@ -9,6 +9,7 @@ import numpy as np
 from llforest._typing import Floats
 from llforest.engine.equation import Penalties
 from llforest.engine.forest import Forest
+from llforest.engine.global_part import GlobalPart
 from llforest.engine.queries import Points
 from llforest.engine.runner import Runner
 from llforest.engine.sample import Sample
@@ -24,6 +25,7 @@ class Model:
     `carried` holds the residuals from which bias is estimated. `variance_parts` are the training
     rows', if they came with the out-of-bag estimates. A model that shrinks weakly instrumented
     estimates has `local_share`: how much of its own local estimate each training row keeps.
+    All of these are the forest's own, but `out_of_bag` includes any `global_part`.
     """
 
     forest: Forest
@@ -34,6 +36,7 @@ class Model:
     carried: Floats | None = None
     variance_parts: VarianceParts | None = None
     local_share: Floats | None = None
+    global_part: GlobalPart | None = None
     _smoothers: list[Smoother] = field(default_factory=list, init=False, repr=False)
 
     @property
@@ -76,16 +79,22 @@ class Model:
             return estimates
         return self.sample.confine(self.pooled.shrink(estimates, share[:, None], points.clusters))
 
+    def blend(self, local: Floats, points: Points, runner: Runner) -> Floats:
+        """Turn the forest's finished estimates into the model's."""
+        if (part := self.global_part) is None:
+            return local
+        return part.blend(part.components(local, points, self.sample, runner))
+
     def estimate(
         self, points: Points, runner: Runner, kernel: Callable[..., Floats] | None = None
     ) -> Floats:
         """Return points x outputs. A `kernel` stands in for the sample's own."""
         kernel = kernel or self.sample.path_kernel
         local = self.smoother(runner).estimates(points, self.penalties, runner, kernel)[:, 0]
-        return self.finish(local, self.share_at(points, runner), points)
+        return self.blend(self.finish(local, self.share_at(points, runner), points), points, runner)
 
     def variances(self, points: Points, runner: Runner) -> tuple[Floats, VarianceParts]:
-        """Return the estimates, and what their standard errors need."""
+        """Return the forest's own estimates, and what their standard errors need."""
         local, parts = self.smoother(runner).variances(points, self.penalties, runner)
         share = self.share_at(points, runner)
         if self.local_share is not None:
@@ -94,7 +103,7 @@ class Model:
         return self.finish(local[:, 0], share, points), parts
 
     def slopes(self, points: Points, runner: Runner) -> Floats:
-        """Return points x outputs x terms, per user's unit. They shrink as the estimates do."""
+        """Return the forest's as points x outputs x terms, per user's unit, shrunk like it."""
         slopes = self.smoother(runner).slopes(points, self.penalties, runner)
         return slopes / self.sample.unit[:, None] * self.share_at(points, runner)[:, None, None]
 

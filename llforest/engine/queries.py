@@ -25,7 +25,7 @@ class Points:
     x: Floats
     clusters: Ints | None = None
 
-    def take(self, rows: Ints) -> "Points":
+    def take(self, rows: Ints | slice) -> "Points":
         """Return some of the points."""
         return Points(self.x[rows], None if self.clusters is None else self.clusters[rows])
 

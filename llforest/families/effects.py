@@ -13,7 +13,7 @@ from llforest.design.training import TrainingData
 from llforest.engine.bounds import UNBOUNDED, difference_bounds
 from llforest.engine.sample import EffectSample, Sample
 from llforest.errors import DataError
-from llforest.families import absorbing, fixed_effect_notes
+from llforest.families import absorbing, fixed_effect_notes, global_fits
 from llforest.families.averages import Averages
 from llforest.families.family import Family, Section, spread_table
 from llforest.families.outputs import Outputs
@@ -41,6 +41,8 @@ class EffectFamily(Family):
     average_keys: ClassVar[dict[str, str]] = {}
     printed_names: ClassVar[dict[str, str]] = {}
     averages_kind: ClassVar[type[Averages]] = Averages
+    # Whether a regression of the outcome on the treatments and covariates gives the effects.
+    is_unconfounded: ClassVar[bool] = True
 
     def treatments(self, data: TrainingData) -> Sequence[Column]:
         """Return the treatment whose effect each output is."""
@@ -99,6 +101,10 @@ class EffectFamily(Family):
         """Return labelled sets of propensities to plot, and what each set's rows are."""
         return self.scores(state)[0].propensities_by_arm(), "the arm"
 
+    def tries_global_fit(self, data: TrainingData) -> bool:
+        """Leave it out of panels, whose intervals rest on how a forest alone meets demeaning."""
+        return data.source is data and not data.columns_of("fixed_effects")
+
     def n_blocks(self, data: TrainingData) -> int:
         """Count the level and the treatments."""
         return 1 + len(self.treatments(data))
@@ -118,8 +124,17 @@ class EffectFamily(Family):
             centring, exogenous = self.absorb_exposures(problem, forests)
             return absorbing.with_outcome(self, problem, forests, centring, exogenous)
         centring = self.estimate_exposures(problem, forests)
-        supplied = problem.data.roles.get("y_hat")
-        return centring.replacing("y_hat", supplied.values if supplied else _outcome_mean(forests))
+        return centring.replacing("y_hat", self.outcome_mean(problem, forests, centring))
+
+    def outcome_mean(
+        self, problem: Problem, forests: NuisanceForests, centring: Centring
+    ) -> Floats:
+        """Return y_hat, given the other nuisances."""
+        data = problem.data
+        if forests.search is not None and self.is_unconfounded:
+            expected = self.expected_treatments(data, centring)
+            return global_fits.outcome_mean(problem, forests, self.treatment_values(data), expected)
+        return data.roles["y_hat"].values if "y_hat" in data.roles else _outcome_mean(forests)
 
     def cautions(self, problem: Problem) -> list[str]:
         """Return the ways in which fixed effects can mislead here."""
@@ -263,4 +278,4 @@ def clipped_centring(name: str, clipped: Floats, unclipped: Floats, **others: Fl
 
 
 def _outcome_mean(forests: NuisanceForests) -> Floats:
-    return forests.means(forests.base, "outcome")[:, 0]
+    return forests.mean(forests.base.outcomes[:, 0], "outcome")

@@ -82,6 +82,10 @@ class Family:
         """Return the options with any defaults of the family's own."""
         return options
 
+    def tries_global_fit(self, data: TrainingData) -> bool:
+        """Whether global_fit="auto" looks for one."""
+        return False
+
     def outputs(self, data: TrainingData) -> Outputs:
         """Name what is estimated at each point."""
         return Outputs(["mean"])

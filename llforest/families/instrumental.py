@@ -57,6 +57,7 @@ class Instrumental(Causal):
     roles = (*Causal.roles, _INSTRUMENT, Role("z_hat", is_nuisance=True))
     loss_name, short_loss_name = "reduced-form loss", "IV loss"
     effect_name = "Average local effect"
+    is_unconfounded = False
     average_keys: ClassVar = {"all": "LATE", "overlap": "ATO", "compliers": "compliers"}
     # Scripts look this estimate up as "LATE", but it is not the effect on compliers.
     printed_names: ClassVar = {"LATE": "mean of tau(X)"}

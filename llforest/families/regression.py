@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from llforest.design.training import TrainingData
 from llforest.families.family import Family
 from llforest.families.problem import State
 
@@ -14,6 +15,10 @@ class Regression(Family):
     name = "regression"
     title = "Regression"
     short_loss_name = "RMSE"
+
+    def tries_global_fit(self, data: TrainingData) -> bool:
+        """Always."""
+        return True
 
     def error_facts(self, state: State, errors: dict[str, float]) -> list[tuple[str, Any]]:
         """Report R-squared, and the errors in the outcome's units."""

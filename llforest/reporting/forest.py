@@ -11,6 +11,7 @@ from llforest.analysis.gaps import out_of_bag_remedy
 from llforest.engine.terms import LINEAR, SQUARE
 from llforest.families.problem import State
 from llforest.reporting.estimates import findings_table, interval_notes
+from llforest.reporting.global_fit import global_section
 from llforest.reporting.tables import Report, TextTable, facts_table, frame_table, list_table
 from llforest.reporting.tuning import tuning_facts
 
@@ -49,6 +50,14 @@ def forest_summary(
     if problem.has_covariates:
         tables.append(_variables_table(state, importance))
         notes.append("Errors are out of bag. Importance is a variable's share of the top splits.")
+    if (part := state.fitted.model.global_part) is not None:
+        notes[-1] = (
+            "Errors are out of bag. Importance mixes a variable's shares of the top splits and of "
+            "the global fit."
+        )
+        table, note = global_section(state, part)
+        tables += table
+        notes.append(note)
     if len(state.fitted.split_terms):
         notes.append(
             "Splits are on ridge residuals, so a variable with a linear effect can matter and "

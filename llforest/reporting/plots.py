@@ -102,6 +102,8 @@ def event_study(
     from matplotlib.ticker import MaxNLocator
 
     ax = _axes(ax, "Event study", "periods since adoption", f"effect on {outcome}")
+    # The bands at the ends are the longest, and the legend must not hide them.
+    ax.margins(y=0.3)
     times, level = np.asarray(frame.index), f"{100 * (1 - alpha):g}%"
     bars, label = _error_bars(frame, "estimate", "ci"), f"estimate, with {level} interval"
     colour = ax.errorbar(times, frame["estimate"], bars, fmt="o", capsize=3, label=label)[

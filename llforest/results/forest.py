@@ -103,6 +103,8 @@ class FittedForest(ReadOnly):
     def get_forest_weights(self, newdata: Any = None) -> Any:
         """Return the weight of each training row in each query's neighbourhood.
 
+        These are the trees' alone. A global fit learns from all rows, and is not in them.
+
         Parameters
         ----------
         newdata : data frame, dict or matrix, optional
@@ -147,7 +149,8 @@ class FittedForest(ReadOnly):
         pandas.Series
         """
         exponent = number("of at least 0", lambda v: v >= 0)("decay_exponent", decay_exponent)
-        return trees.importance(self.split_frequencies(max_depth), exponent)
+        of_splits = trees.importance(self.split_frequencies(max_depth), exponent)
+        return trees.with_global_importance(self._state, of_splits)
 
     def get_tree(self, index: int) -> Tree:
         """Return one tree.

@@ -7,6 +7,7 @@ import numpy as np
 from llforest._typing import Array, Floats, Ints
 from llforest.core.routing import NODE
 from llforest.engine.forest import Forest
+from llforest.engine.terms import MISSING, Terms
 from llforest.errors import FileFormatError
 
 
@@ -96,3 +97,31 @@ def _check_tree(nodes: Array, rows: Ints) -> None:
     expect(np.all(starts + sizes <= len(rows)), "a leaf's rows are out of range")
     order = np.lexsort((sizes, starts))
     expect(np.array_equal(starts[order], np.cumsum(sizes[order]) - sizes[order]), "leaves overlap")
+
+
+def pack_terms(terms: Terms) -> dict[str, Any]:
+    """Return the terms' arrays."""
+    return {
+        "column": terms.column,
+        "kind": terms.kind,
+        "low": terms.low,
+        "high": terms.high,
+        "mean": terms.mean,
+        "sd": terms.sd,
+        "offset": terms.offset,
+        "scale": terms.scale,
+    }
+
+
+def unpack_terms(saved: dict[str, Any], n_columns: int) -> Terms:
+    """Rebuild terms on a matrix with so many columns."""
+    column = integers(saved["column"], 0, n_columns, "the terms' columns")
+    kind = integers(saved["kind"], 0, MISSING + 1, "the terms' kinds")
+    expect(len(kind) == len(column), "arrays differ in length")
+    low, high, mean, sd, offset, scale = (
+        floats(saved[key], column.shape, "a term", True)
+        for key in ("low", "high", "mean", "sd", "offset", "scale")
+    )
+    return Terms(
+        column=column, kind=kind, low=low, high=high, mean=mean, sd=sd, offset=offset, scale=scale
+    )

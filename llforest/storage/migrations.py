@@ -15,7 +15,9 @@ def migrate(saved: dict[str, Any]) -> dict[str, Any]:
     """Return a document in the current format. The forest predicts what it did when saved."""
     if saved["version"] == 1:
         saved = _from_1(saved)
-    return _from_2(saved) if saved["version"] == 2 else saved
+    if saved["version"] == 2:
+        saved = _from_2(saved)
+    return _from_3(saved) if saved["version"] == 3 else saved
 
 
 def _from_1(saved: dict[str, Any]) -> dict[str, Any]:
@@ -50,3 +52,9 @@ def _from_2(saved: dict[str, Any]) -> dict[str, Any]:
         "delta_variance": None if spread is None else spread[:, :1],
         "bias": None if spread is None else spread[:, 1:],
     }
+
+
+def _from_3(saved: dict[str, Any]) -> dict[str, Any]:
+    """Format 3 has no global fit."""
+    options = saved["options"] | {"global_fit": False}
+    return saved | {"version": 4, "options": options, "global_fit": None}

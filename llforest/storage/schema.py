@@ -18,13 +18,20 @@ from llforest.engine.equation import Penalties
 from llforest.engine.model import Model
 from llforest.engine.runner import Runner
 from llforest.engine.smoother import VarianceParts
-from llforest.engine.terms import MISSING, Terms
 from llforest.errors import FileFormatError
 from llforest.families.family import FAMILIES, Family
 from llforest.families.problem import Centring, Problem, State
 from llforest.options import Options, checked
 from llforest.storage import archive
-from llforest.storage.checks import expect, floats, integers, pack_forest, unpack_forest
+from llforest.storage.checks import (
+    expect,
+    floats,
+    pack_forest,
+    pack_terms,
+    unpack_forest,
+    unpack_terms,
+)
+from llforest.storage.global_part import pack_global_part, unpack_global_part
 from llforest.storage.training import pack_training, unpack_training
 from llforest.tuning.fitting import Fitted
 from llforest.tuning.resolution import as_given, resolve_options
@@ -37,7 +44,7 @@ _CHOSEN = (
     *("ll_lambda", "ll_weight_penalty", "ll_degree"),
 )
 _ASKED = (
-    *(*_CHOSEN, "missing", "enable_ll_split", "seed"),
+    *(*_CHOSEN, "missing", "enable_ll_split", "global_fit", "seed"),
     *("tune_parameters", "tune_num_trees", "tune_num_reps"),
 )
 
@@ -63,14 +70,15 @@ def pack(state: State) -> dict[str, Any]:
         "n_clipped": problem.centring.n_clipped,
         "unclipped": problem.centring.unclipped,
         "forest": pack_forest(model.forest),
-        "split_terms": _pack_terms(fitted.split_terms),
-        "terms": _pack_terms(model.terms),
+        "split_terms": pack_terms(fitted.split_terms),
+        "terms": pack_terms(model.terms),
         "penalty": model.penalties.ll_lambda[0],
         "out_of_bag": model.out_of_bag,
         "carried": model.carried,
         "delta_variance": parts and parts.delta,
         "bias": parts and parts.bias,
         "local_share": model.local_share,
+        "global_fit": model.global_part and pack_global_part(model.global_part),
         "uncorrected_error": fitted.uncorrected_error,
         "trials": fitted.trials,
     }
@@ -84,19 +92,6 @@ def _pack_options(options: Options, design: Design) -> dict[str, Any]:
     }
 
 
-def _pack_terms(terms: Terms) -> dict[str, Any]:
-    return {
-        "column": terms.column,
-        "kind": terms.kind,
-        "low": terms.low,
-        "high": terms.high,
-        "mean": terms.mean,
-        "sd": terms.sd,
-        "offset": terms.offset,
-        "scale": terms.scale,
-    }
-
-
 def unpack(saved: dict[str, Any], trusted: Mapping[str, Any] | None) -> State:
     """Rebuild a forest, and check all that a kernel would trust."""
     problem = _unpack_problem(saved, trusted)
@@ -105,7 +100,7 @@ def unpack(saved: dict[str, Any], trusted: Mapping[str, Any] | None) -> State:
     options = replace(problem.options, **checked(saved["chosen"]))
     options = resolve_options(options, problem.data.design, problem.corrected, sample.n_blocks)
     n_clusters = int(sample.clusters.max()) + 1
-    terms = _unpack_terms(saved["terms"], n_columns)
+    terms = unpack_terms(saved["terms"], n_columns)
     penalty = floats(saved["penalty"], (sample.n_blocks, len(terms)), "the penalty")
     expect(np.all(penalty >= 0) and options.ll_lambda is not None, "a penalty is out of range")
 
@@ -129,11 +124,12 @@ def unpack(saved: dict[str, Any], trusted: Mapping[str, Any] | None) -> State:
         carried=optional("carried", sample.outcomes.shape[1]),
         variance_parts=None if delta is None else VarianceParts(delta=delta, bias=bias),
         local_share=optional("local_share"),
+        global_part=saved["global_fit"] and unpack_global_part(saved["global_fit"], sample),
     )
     fitted = Fitted(
         model=model,
         options=options,
-        split_terms=_unpack_terms(saved["split_terms"], n_columns),
+        split_terms=unpack_terms(saved["split_terms"], n_columns),
         uncorrected_error=float(saved["uncorrected_error"]),
         trials=[dict(trial) for trial in saved["trials"]],
     )
@@ -174,16 +170,3 @@ def _check_roles(family: Family, data: TrainingData) -> None:
     expect(all(np.isfinite(c.values).all() for c in data.roles.values()), "a value is not finite")
     weight = data.weights()
     expect(weight is None or weight.min() >= 0, "a weight is negative")
-
-
-def _unpack_terms(saved: dict[str, Any], n_columns: int) -> Terms:
-    column = integers(saved["column"], 0, n_columns, "the terms' columns")
-    kind = integers(saved["kind"], 0, MISSING + 1, "the terms' kinds")
-    expect(len(kind) == len(column), "arrays differ in length")
-    low, high, mean, sd, offset, scale = (
-        floats(saved[key], column.shape, "a term", True)
-        for key in ("low", "high", "mean", "sd", "offset", "scale")
-    )
-    return Terms(
-        column=column, kind=kind, low=low, high=high, mean=mean, sd=sd, offset=offset, scale=scale
-    )

@@ -10,6 +10,8 @@ from llforest.storage.checks import expect
 # A column gives at most a linear term, a square and an indicator of missing values.
 _TERMS_PER_COLUMN = 3
 _MAX_INDEX_LEVELS = 1000
+# A global fit has no more repeats, factors of products, and indices than these.
+_GLOBAL_REPEATS, _GLOBAL_PRODUCTS, _GLOBAL_INDICES = 8, 50_000, 100
 # These have a column for each output, or for each arm, of which there is one more.
 _BY_OUTPUT = ("out_of_bag", "carried", "delta_variance", "bias", "unclipped")
 
@@ -38,6 +40,8 @@ def check_sizes(outline: dict[str, Any]) -> None:
         **dict.fromkeys(_BY_OUTPUT, n_fitted * (1 + n_outputs)),
         "nuisances": n_nuisances * (1 + n_outputs),
         "local_share": n_fitted,
+        "global_fit": (_GLOBAL_REPEATS * n_fitted + _GLOBAL_PRODUCTS) * (1 + n_outputs)
+        + _GLOBAL_INDICES * _TERMS_PER_COLUMN * n_columns,
         "terms": _TERMS_PER_COLUMN * n_columns,
         "split_terms": _TERMS_PER_COLUMN * n_columns,
         "penalty": (1 + n_outputs) * _TERMS_PER_COLUMN * n_columns,

@@ -16,6 +16,8 @@ from llforest.engine.terms import Terms, candidate_terms
 from llforest.errors import DataError
 from llforest.options import NO_CORRECTION, Options
 from llforest.tuning.fitting import fit_model
+from llforest.tuning.global_fit.search import GlobalSearch
+from llforest.tuning.global_fit.task import Task
 from llforest.tuning.loss import Objective
 
 _MIN_NUISANCE_TREES = 50
@@ -32,7 +34,7 @@ class NuisanceForests:
     """Out-of-bag regressions on the covariates of `base`, with its weights and clusters.
 
     With `quick`, the leaf size, the split rule and the degree are not tuned. Each forest has
-    `tree_share` of the final one's trees.
+    `tree_share` of the final one's trees. With a `search`, means are blended with global fits.
     """
 
     base: Sample
@@ -42,6 +44,7 @@ class NuisanceForests:
     runner: Runner
     quick: bool = False
     tree_share: float = 1 / 4
+    search: GlobalSearch | None = None
 
     @classmethod
     def on(
@@ -53,7 +56,15 @@ class NuisanceForests:
 
     def mean(self, values: Floats, purpose: str) -> Floats:
         """Estimate E[values | X]."""
-        return self.means(replace(self.base, outcomes=values[:, None]), purpose)[:, 0]
+        sample = replace(self.base, outcomes=values[:, None])
+        local, objective = self.means(sample, purpose), Objective.of(sample, self.options)
+        if self.search is None:
+            return local[:, 0]
+        ensemble = self.search.ensemble(Task.of(values, objective.weight), purpose, is_helper=True)
+        if ensemble is None:
+            return local[:, 0]
+        overall = ensemble.mean(Points(sample.x, sample.clusters), self.runner)
+        return self.search.nuisance(objective, local, overall)
 
     def means(self, sample: Sample, purpose: str) -> Floats:
         """Estimate a sample's means with a local linear forest, shrunk if they vary too much."""

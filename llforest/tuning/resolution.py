@@ -8,13 +8,15 @@ from llforest.errors import OptionError
 from llforest.options import NO_CORRECTION, ListedColumns, Options, Variables, default_mtry
 
 _SQUARED = "^2"
+# A smaller forest is a quick look, which the least global search would slow several times over.
+_GLOBAL_FIT_TREES = 200
 
 
 def resolve_options(options: Options, design: Design, corrected: bool, n_blocks: int) -> Options:
     """Return the options that the tuner and the kernels read. Resolving twice changes nothing."""
     options = replace(options, mtry=options.mtry or default_mtry(len(design.names)))
     if not corrected:
-        return replace(options, **NO_CORRECTION)
+        return replace(options, **NO_CORRECTION, global_fit=False)
     if isinstance(options.ll_lambda, tuple) and n_blocks == 1:
         raise OptionError(
             "ll_lambda must be one number here. A pair (lambda_tau, lambda_a) is for forests for "
@@ -28,8 +30,12 @@ def resolve_options(options: Options, design: Design, corrected: bool, n_blocks:
     variables = resolved["linear_correction_variables"]
     if isinstance(variables, ListedColumns) and variables.squares and options.ll_degree == 1:
         raise OptionError("linear_correction_variables lists squares, but ll_degree is 1.")
+    # Whoever lists the variables wants the paper's estimator, unless they say otherwise.
+    is_open = variables == "lasso" and options.num_trees >= _GLOBAL_FIT_TREES
+    is_off = options.global_fit == "auto" and not is_open
     return replace(
         options,
+        global_fit=False if is_off else options.global_fit,
         linear_correction_variables=variables,
         ll_split_variables=resolved.get("ll_split_variables"),
         tree_variables=_tree_positions(options.tree_variables, design),

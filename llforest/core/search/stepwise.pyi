@@ -1,0 +1,10 @@
+from llforest._typing import Array, Floats
+
+def step(
+    swept: Floats,
+    chosen: Array,
+    thresholds: Floats,
+    n_rows: float,
+    most_added: int,
+    most_chosen: int,
+) -> int: ...

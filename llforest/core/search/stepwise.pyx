@@ -1,0 +1,65 @@
+"""Stepwise least squares on a matrix of cross products, by the sweep operator."""
+
+from libc.math cimport fabs
+from libc.stdint cimport uint8_t
+
+import numpy as np
+
+# A column must keep this share of its square beside the chosen ones.
+cdef double LEAST_NEW = 1e-6
+# A column leaves a little below the level at which it enters, so that the steps cannot cycle.
+cdef double LEAVING = 0.9
+
+
+def step(
+    double[:, ::1] swept,
+    uint8_t[::1] chosen,
+    const double[::1] thresholds,
+    double n_rows,
+    Py_ssize_t most_added,
+    Py_ssize_t most_chosen,
+):
+    """Drop and add columns while their squared t statistics pass `thresholds`; count the added.
+
+    `swept` holds the cross products of unit columns, with the target last, swept on the `chosen`.
+    Both are updated. A column with a threshold of zero always stays.
+    """
+    cdef Py_ssize_t n_columns = chosen.shape[0], n_added = 0, n_chosen = np.count_nonzero(chosen)
+    cdef Py_ssize_t k, weakest, strongest
+    cdef double noise, square, pivot, least, most
+    cdef double[::1] line = np.empty(n_columns + 1)
+    with nogil:
+        while True:
+            noise = max(swept[n_columns, n_columns], 1e-13) / max(n_rows - n_chosen, 1.0)
+            weakest, strongest, least, most = -1, -1, LEAVING, 0.0
+            for k in range(n_columns):
+                pivot = fabs(swept[k, k])
+                square = swept[k, n_columns] * swept[k, n_columns] / max(pivot, 1e-300) / noise
+                if chosen[k]:
+                    if square < least * thresholds[k]:
+                        weakest, least = k, square / thresholds[k]
+                elif pivot > LEAST_NEW and square - thresholds[k] > most:
+                    strongest, most = k, square - thresholds[k]
+            if weakest >= 0:
+                k, n_chosen = weakest, n_chosen - 1
+            elif strongest >= 0 and n_added < most_added and n_chosen < most_chosen:
+                k, n_chosen, n_added = strongest, n_chosen + 1, n_added + 1
+            else:
+                break
+            chosen[k] = not chosen[k]
+            sweep(&swept[0, 0], &line[0], n_columns + 1, k)
+    return n_added
+
+
+cdef void sweep(double* matrix, double* line, Py_ssize_t size, Py_ssize_t k) noexcept nogil:
+    cdef double pivot = matrix[k * size + k], factor
+    cdef Py_ssize_t i, j
+    for j in range(size):
+        line[j] = matrix[k * size + j]
+    for i in range(size):
+        factor = line[i] / pivot
+        for j in range(size):
+            matrix[i * size + j] -= factor * line[j]
+    for j in range(size):
+        matrix[k * size + j] = matrix[j * size + k] = line[j] / fabs(pivot)
+    matrix[k * size + k] = -1 / pivot

@@ -1,0 +1,105 @@
+"""Global models that each left out a fold of the clusters, and so can predict it out of bag."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from llforest._typing import Array, Floats, Ints, Mask
+from llforest.engine.global_model import GlobalModel, combined
+from llforest.engine.queries import Points
+from llforest.engine.runner import Runner
+from llforest.engine.terms import Terms
+
+N_FOLDS = 4
+# The blocks' size is fixed, so that rounding cannot depend on the number of workers.
+_BLOCK = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """`folds` is repeats x clusters. Member ``repeat * N_FOLDS + fold`` did not see that fold.
+
+    The members read the `terms` as their columns.
+    """
+
+    terms: Terms
+    members: tuple[GlobalModel, ...]
+    folds: Ints
+
+    def read_out(self, readout: Floats) -> "Ensemble":
+        """Return the ensemble whose outputs are these outputs times a matrix."""
+        return replace(self, members=tuple(combined([each], [readout]) for each in self.members))
+
+    def without_adjusters(self) -> "Ensemble":
+        """Return an ensemble that reads only the terms, if its outputs need nothing else."""
+        members = []
+        for member in self.members:
+            weights = np.ascontiguousarray(member.indices.weights[:, : len(self.terms)])
+            members.append(replace(member, indices=replace(member.indices, weights=weights)))
+        return replace(self, members=tuple(members))
+
+    def mean(self, points: Points, runner: Runner, adjusters: Floats | None = None) -> Floats:
+        """Return points x outputs. Points that have clusters get only the members without them."""
+        return self._by_block(_mean, points, runner, adjusters)
+
+    def variance_between(self, points: Points, runner: Runner) -> Floats:
+        """Return the variance of all the members' values, as points x outputs."""
+        return self._by_block(_variance_between, points, runner, None)
+
+    def by_member(self, x: Floats, runner: Runner) -> Floats:
+        """Return members x rows x outputs."""
+        return self._by_block(_by_member, Points(x), runner, None).transpose(1, 0, 2)
+
+    def saw(self, clusters: Ints) -> Mask:
+        """Return whether each member could learn from each of some clusters."""
+        is_other = self.folds[:, None, clusters] != np.arange(N_FOLDS)[:, None]
+        return np.asarray(is_other.reshape(len(self.members), len(clusters)))
+
+    def _by_block(
+        self, task: "_Task", points: Points, runner: Runner, adjusters: Floats | None
+    ) -> Floats:
+        n_points = len(points.x)
+        further = np.zeros((n_points, 0)) if adjusters is None else adjusters
+        blocks = [slice(start, start + _BLOCK) for start in range(0, max(1, n_points), _BLOCK)]
+        chunks = [(points.take(block), further[block]) for block in blocks]
+        return np.concatenate(runner.map(task, _Shared(self), chunks, "Predicting globally"))
+
+    def columns(self, x: Floats, adjusters: Floats | None = None) -> Floats:
+        """Return what the members read. Only the level needs the adjusters."""
+        parts = [self.terms.evaluate(x).T]
+        return np.ascontiguousarray(
+            np.vstack(parts if adjusters is None else [*parts, adjusters.T])
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Shared:
+    """A cluster sends each field of the shared data once, so the members must be within one."""
+
+    ensemble: Ensemble
+
+
+_Task = Callable[[_Shared, tuple[Points, Floats], Array], Floats]
+
+
+def _mean(shared: _Shared, chunk: tuple[Points, Floats], cancelled: Array) -> Floats:
+    ensemble, points = shared.ensemble, chunk[0]
+    columns, members = ensemble.columns(points.x, chunk[1]), ensemble.members
+    if points.clusters is None:
+        return np.asarray(np.mean([member.evaluate(columns) for member in members], axis=0))
+    total = np.zeros((len(points.x), members[0].products.coefficients.shape[1]))
+    for position, member in enumerate(members):
+        repeat, fold = divmod(position, N_FOLDS)
+        own = np.flatnonzero(ensemble.folds[repeat, points.clusters] == fold)
+        total[own] += member.evaluate(columns.take(own, axis=1))
+    return total / len(ensemble.folds)
+
+
+def _by_member(shared: _Shared, chunk: tuple[Points, Floats], cancelled: Array) -> Floats:
+    columns = shared.ensemble.columns(chunk[0].x)
+    return np.stack([member.evaluate(columns) for member in shared.ensemble.members], axis=1)
+
+
+def _variance_between(shared: _Shared, chunk: tuple[Points, Floats], cancelled: Array) -> Floats:
+    return np.asarray(_by_member(shared, chunk, cancelled).var(axis=1, ddof=1))

@@ -1,0 +1,1 @@
+"""Learns global models from all rows at once, and blends them with a forest."""
