@@ -1,4 +1,4 @@
-"""The size of the cross-fitted tests of heterogeneity, and RATE's steadiness over seeds."""
+"""The size of the tests of heterogeneity, and RATE's steadiness over seeds."""
 
 import warnings
 from functools import partial
@@ -48,6 +48,7 @@ def rejections(design: str, rep: int) -> dict[str, bool]:
     constant = forest(design, True, rep)
     tests = {
         "equal effects rejected": constant.cate_table().equality_test.pvalue,
+        "calibration rejected": constant.test_calibration().pvalues.iloc[1],
         "RATE rejected": constant.rank_average_treatment_effect().pvalues.iloc[0],
     }
     return {name: pvalue < 0.05 for name, pvalue in tests.items()}

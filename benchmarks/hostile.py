@@ -1,33 +1,31 @@
 """The default against our own plain forest, where smoothing should not help, and on real data."""
 
 import warnings
+from functools import partial
 
 import pandas as pd
-from common import arguments, fit, generator, interval_scores, rmse, show
+from common import arguments, fit, generator, in_parallel, interval_scores, rmse, show
 from designs import HOSTILE, REAL, SMOOTH
 
 import llforest as llf
 
+DESIGNS = HOSTILE | SMOOTH | REAL
 
-def main() -> None:
-    reps = arguments(__doc__, reps=5).reps
+
+def score(name: str, rep: int) -> dict[str, float]:
     # Small real data sets have rare levels that the training rows miss.
     warnings.simplefilter("ignore", llf.DataWarning)
-    rows = {}
-    for name, design in (HOSTILE | SMOOTH | REAL).items():
-        scores = []
-        for rep in range(reps):
-            draw = design(generator(name, rep))
-            default = fit(draw, rep).get_prediction(draw.test)
-            plain = fit(draw, rep, corrected=False).predict(draw.test)
-            scores.append(
-                {
-                    "default": rmse(default.predicted_mean, draw.truth),
-                    "plain": rmse(plain, draw.truth),
-                }
-                | ({} if draw.real else interval_scores(default.conf_int(), draw.truth))
-            )
-        table = pd.DataFrame(scores)
+    draw = DESIGNS[name](generator(name, rep))
+    default = fit(draw, rep).get_prediction(draw.test)
+    plain = fit(draw, rep, corrected=False).predict(draw.test)
+    errors = {"default": rmse(default.predicted_mean, draw.truth), "plain": rmse(plain, draw.truth)}
+    return errors | ({} if draw.real else interval_scores(default.conf_int(), draw.truth))
+
+
+def main() -> None:
+    reps, rows = arguments(__doc__, reps=5).reps, {}
+    for name in DESIGNS:
+        table = pd.DataFrame(in_parallel(partial(score, name), reps))
         ratio = table["default"].mean() / table["plain"].mean()
         rows[name] = {
             "RMSE / plain": ratio,

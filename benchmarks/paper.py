@@ -4,15 +4,27 @@ Cells give the mean over replications and, in brackets, its Monte Carlo standard
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import peers
-from common import STANDARD, arguments, fit, generator, interval_scores, rmse, show, with_error
+from common import (
+    STANDARD,
+    arguments,
+    fit,
+    generator,
+    in_parallel,
+    interval_scores,
+    rmse,
+    show,
+    with_error,
+)
 from designs import (
     Array,
     Design,
     Draw,
+    Signal,
     cubic_and_lines,
     first_effect,
     friedman,
@@ -124,37 +136,43 @@ TABLES: dict[str, tuple[dict[str, Method], Cases]] = {
 }
 
 
-def errors(table: str, reps: int) -> pd.DataFrame:
+def draw_errors(table: str, name: str, rep: int) -> dict[str, float]:
     methods, cases = TABLES[table]
+    draw = cases[name][0](generator(table + name, rep))
+    return {label: rmse(method(draw, rep), draw.truth) for label, method in methods.items()}
+
+
+def errors(table: str, reps: int) -> pd.DataFrame:
     rows = {}
-    for name, (design, printed) in cases.items():
-        draws = [design(generator(table + name, rep)) for rep in range(reps)]
+    for name, (_, printed) in TABLES[table][1].items():
+        found = pd.DataFrame(in_parallel(partial(draw_errors, table, name), reps))
         rows[name] = {"paper: LLF / plain": printed} if printed else {}
-        for label, method in methods.items():
-            values = [rmse(method(draw, rep), draw.truth) for rep, draw in enumerate(draws)]
-            rows[name][label] = with_error(pd.Series(values))
+        rows[name] |= found.apply(with_error).to_dict()
     return pd.DataFrame(rows).T
+
+
+def draw_coverage(name: str, mean: Signal, design: Design, rep: int) -> dict[str, float]:
+    draw, record = design(generator(name, rep)), {}
+    forest, truth = fit(draw, rep), mean(np.asarray(draw.train[draw.test.columns]))
+    for variance in ("delta", "bias_aware"):
+        scores = interval_scores(forest.get_prediction(variance=variance).conf_int(), truth)
+        record |= {f"{variance} {key}": scores[key] for key in ("coverage", "length")}
+    return record
 
 
 def coverage(reps: int) -> pd.DataFrame:
     rows = {}
     for (mean, d, n), printed in COVERAGE.items():
-        name, records = f"{mean.__name__} d={d} n={n}", []
+        name = f"{mean.__name__} d={d} n={n}"
         design = (
             outcome(mean, n, d, 20**0.5, symmetric) if mean is softplus else outcome(mean, n, d, 5)
         )
-        for rep in range(reps):
-            draw, record = design(generator(name, rep)), {}
-            forest, truth = fit(draw, rep), mean(np.asarray(draw.train[draw.test.columns]))
-            for variance in ("delta", "bias_aware"):
-                scores = interval_scores(forest.get_prediction(variance=variance).conf_int(), truth)
-                record |= {f"{variance} {key}": scores[key] for key in ("coverage", "length")}
-            records.append(record)
+        records = in_parallel(partial(draw_coverage, name, mean, design), reps)
         rows[name] = {"paper: coverage, length": printed, **pd.DataFrame(records).apply(with_error)}
     return pd.DataFrame(rows).T
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, reps=2, parts=[*TABLES, "coverage"])
+    options = arguments(__doc__, reps=10, parts=[*TABLES, "coverage"])
     for part in options.only:
         show(part, coverage(options.reps) if part == "coverage" else errors(part, options.reps))

@@ -241,6 +241,8 @@ def check_names(names: Iterable[str], known: Iterable[str], where: str) -> None:
         hint = did_you_mean(meant, known)
         if meant in (*CORRECTION, *SPLITTING) and meant not in known and where.endswith("forest"):
             hint = f" It belongs to ll_{where}."
+        if meant == "global_fit" and meant not in known and where.endswith("forest"):
+            hint = " It belongs to the ll_ forests for regression and for effects."
         raise OptionError(f"{where}() has no option {name!r}.{hint}")
 
 

@@ -48,6 +48,7 @@ class _Estimator(BaseEstimator):
         ll_lambda: float | None = None,
         ll_weight_penalty: bool = False,
         ll_degree: int | str = "auto",
+        global_fit: bool | str | None = None,
         tune_parameters: Any = "none",
         random_state: Any = None,
         n_jobs: int | None = None,
@@ -57,8 +58,8 @@ class _Estimator(BaseEstimator):
                 setattr(self, name, value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles from before this option existed lack it.
-        super().__setstate__({"tree_variables": None} | state)
+        # Pickles from before these options existed lack them.
+        super().__setstate__({"tree_variables": None, "global_fit": None} | state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -70,8 +71,8 @@ class _Estimator(BaseEstimator):
             sample_weight = np.asarray(sample_weight, dtype=float)
             if not sample_weight.any():
                 raise DataError("Sample weights must contain at least one non-zero number.")
-        options = self.get_params()
-        seed, n_jobs = options.pop("random_state"), options.pop("n_jobs")
+        options = {name: value for name, value in self.get_params().items() if value is not None}
+        seed, n_jobs = options.pop("random_state", None), options.pop("n_jobs", None)
         if not isinstance(seed, Integral):
             seed = check_random_state(seed).randint(2**31 - 1)
         self.forest_ = function(
@@ -145,7 +146,7 @@ class LocalLinearForestRegressor(RegressorMixin, _Estimator):
 class LocalLinearForestClassifier(ClassifierMixin, _Estimator):
     """`llforest.ll_probability_forest` as a scikit-learn classifier.
 
-    The parameters are those of `LocalLinearForestRegressor`.
+    The parameters are those of `LocalLinearForestRegressor`, but ``global_fit`` must stay None.
 
     Attributes
     ----------

@@ -52,9 +52,9 @@ OPTIONS = {
 
 
 @st.composite
-def frames(draw):
+def frames(draw, sizes=(60, 200, 20, 9, 4)):
     n, rng = (
-        draw(st.sampled_from([60, 200, 20, 9, 4])),
+        draw(st.sampled_from(sizes)),
         np.random.default_rng(draw(st.integers(0, 99))),
     )
     kinds = draw(st.lists(st.sampled_from(list(COVARIATES)), min_size=1, max_size=5))
@@ -95,6 +95,20 @@ def finite_or_explained(work):
     st.fixed_dictionaries({}, optional=OPTIONS),
 )
 def test_no_crash_and_no_unexplained_nan(frame, family, num_trees, options):
+    use_everything(frame, family, num_trees, options)
+
+
+@settings(max_examples=12)
+@given(
+    frames([200, 70]),
+    st.sampled_from(["regression", *EFFECTS]),
+    st.fixed_dictionaries({"global_fit": st.just(True)}, optional=OPTIONS),
+)
+def test_nor_with_a_global_fit(frame, family, options):
+    use_everything(frame, family, 20, options)
+
+
+def use_everything(frame, family, num_trees, options):
     data, formula = frame
     if family == "probability":
         formula = formula.replace("y ~", "I(z + (y > 0)) ~")

@@ -94,8 +94,8 @@ _ARGUMENTS = {
     "global_fit": (
         "{'auto', True, False}",
         "Blend the forest, and its nuisances, with a model that is learnt from all rows at once. "
-        "'auto' does so where that lowers the out-of-bag error, unless "
-        "linear_correction_variables is given.",
+        "'auto' does so where that lowers the out-of-bag error; but not with under 200 trees, "
+        "with linear_correction_variables given, or in panels.",
     ),
     "tune_parameters": (
         "{'none', 'all'} or list",

@@ -55,4 +55,6 @@ class GlobalPart:
 
 def blended(shares: Floats, components: Floats) -> Floats:
     """Return the mean over the first axis. It is NaN wherever any component is."""
-    return np.asarray(sum(share * each for share, each in zip(shares, components, strict=True)))
+    mean = sum(share * each for share, each in zip(shares, components, strict=True))
+    # Rounding must not take it out of a range that all the components are in.
+    return np.asarray(np.clip(mean, components.min(axis=0), components.max(axis=0)))

@@ -55,7 +55,7 @@ def with_global_fit(problem: Problem, fitted: Fitted, search: GlobalSearch) -> F
     """Return the fit with its global part, unless "auto" finds that it helps nowhere."""
     is_forced, ensemble = problem.options.global_fit is True, _ensemble(problem, search)
     if ensemble is None:
-        if is_forced and not search.has_helped:
+        if is_forced:
             raise DataError(
                 f"global_fit=True needs a covariate that varies, and at least {MIN_ROWS} rows and "
                 f"{MIN_CLUSTERS} clusters with weight. Any treatment must vary in several "

@@ -17,7 +17,7 @@ class Regression(Family):
     short_loss_name = "RMSE"
 
     def tries_global_fit(self, data: TrainingData) -> bool:
-        """Always."""
+        """Look for one in any data."""
         return True
 
     def error_facts(self, state: State, errors: dict[str, float]) -> list[tuple[str, Any]]:

@@ -30,6 +30,9 @@ cdef enum:
 ABSENT, LINEAR, HINGE_UP, HINGE_DOWN = _ABSENT, _LINEAR, _HINGE_UP, _HINGE_DOWN
 STEP_UP, STEP_DOWN = _STEP_UP, _STEP_DOWN
 
+# Factors often have the very same gain, and then the first is taken, whatever the rounding.
+cdef double CLEARLY = 1.0001
+
 # So many parents share one pass over the rows. Each has two sums in each bin.
 cdef enum:
     ABREAST = 8
@@ -186,7 +189,7 @@ cdef void scan(
     for b in range(n_bins - 1):
         add_bin(&below, cells + b * LANES, means[b])
         found = gain_of(below.r, below.w, below.w, &whole)
-        if found > gain[2]:
+        if found > CLEARLY * gain[2]:
             # The side with fewer rows is the one that stands out, and so the better parent.
             gain[2], knot[2] = found, knots[b]
             shape[2] = _STEP_DOWN if 2 * below.w < whole.w else _STEP_UP
@@ -200,6 +203,7 @@ cdef void scan(
             whole.wxx - below.wxx,
         )
         up, down = hinge_gain(&above, knots[b], &whole), hinge_gain(&below, knots[b], &whole)
-        if max(up, down) > gain[1]:
-            gain[1], knot[1] = max(up, down), knots[b]
-            shape[1] = _HINGE_UP if up >= down else _HINGE_DOWN
+        if up > CLEARLY * gain[1]:
+            gain[1], shape[1], knot[1] = up, _HINGE_UP, knots[b]
+        if down > CLEARLY * gain[1]:
+            gain[1], shape[1], knot[1] = down, _HINGE_DOWN, knots[b]

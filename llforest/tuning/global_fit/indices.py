@@ -235,7 +235,8 @@ def _axis(columns: Floats, root: Floats, residual: Floats) -> Floats:
     scored = bounded * score.astype(np.float32)
     hessian = scored @ bounded.T
     statistics = np.abs(hessian) / (np.sqrt(scored**2 @ (bounded**2).T) + 1e-9)
-    sizes, axes = np.linalg.eigh(hessian * (statistics >= min(2.5, statistics.max())))
+    sizes, axes = np.linalg.eigh(hessian * (statistics >= min(2.5, 0.999 * statistics.max())))
     weights = np.zeros(len(columns))
-    weights[best] = axes[:, np.abs(sizes).argmax()]
+    # One pair of columns gives two axes of equal size, between which rounding must not decide.
+    weights[best] = axes[:, -1 if sizes[-1] > -0.999 * sizes[0] else 0]
     return weights

@@ -30,7 +30,7 @@ _PARENTS, _CANDIDATES, _PARENTS_PER_COLUMN = 64, 70, 6
 _KNOT_COST, _FACTOR_COST, _EFFECT_COST = 3.0, 4.0, 2.0
 # Screening understates the gain of a term that is much like one in the model.
 _SIMILAR_BOOST = 1.7
-_LEAST_SUPPORT = 4.0
+_LEAST_SUPPORT = 3.9
 
 
 class ProductSearch:
@@ -64,6 +64,10 @@ class ProductSearch:
             if shape != factors.LINEAR and self.has_knots[j]:
                 cost += _KNOT_COST
         return cost
+
+    def _untied(self, scores: Floats) -> Floats:
+        """Break ties at random. Terms often fit alike, and the data's units must not decide."""
+        return scores * (1 + 1e-3 * self.rng.random(scores.shape))
 
     def _some(self, items: Iterable[Item], most: int) -> list[Item]:
         distinct = list(dict.fromkeys(items))
@@ -104,6 +108,7 @@ class ProductSearch:
         costs = np.array([self._cost(parent) + _FACTOR_COST for parent in parents])[:, None, None]
         gain /= self.column_cost + costs + _KNOT_COST * np.outer(self.has_knots, [0, 1, 1])
         gain[[direction > 0 for direction, _ in parents], self.rows.n_covariates :] = 0
+        gain = self._untied(gain)
         position = {parent: k for k, parent in enumerate(parents)}
         for parent, j in set(cuts):
             if parent in position and self.has_knots[j]:
@@ -145,6 +150,7 @@ class ProductSearch:
         sizes = np.sqrt(np.diag(gram)) + 1e-100
         swept = _swept(gram / sizes / sizes[:, None], n_old)
         thresholds = strictness * (self.column_cost + np.array([self._cost(t) for t in terms]))
+        thresholds = self._untied(thresholds)
         thresholds[: self.rows.n_blocks] = 0
         # A term that a few rows carry would fit their noise, and then be applied to others.
         thresholds[n_old:][sizes[n_old:-1] ** 2 < _LEAST_SUPPORT * _largest(new) ** 2] = np.inf

@@ -1,0 +1,68 @@
+"""The global search's kernels, against plain NumPy."""
+
+import numpy as np
+import pytest
+
+from llforest.core.search import factors
+from llforest.core.search.stepwise import step
+from llforest.tuning.global_fit.bins import cut
+
+SHAPES = {
+    factors.ABSENT: lambda x, knot: np.ones(len(x)),
+    factors.LINEAR: lambda x, knot: x,
+    factors.HINGE_UP: lambda x, knot: np.maximum(x - knot, 0),
+    factors.HINGE_DOWN: lambda x, knot: np.maximum(knot - x, 0),
+    factors.STEP_UP: lambda x, knot: 1.0 * (x > knot),
+    factors.STEP_DOWN: lambda x, knot: 1.0 * (x <= knot),
+}
+
+
+def squares(columns, target):
+    return np.sum((target - columns @ np.linalg.lstsq(columns, target, rcond=None)[0]) ** 2)
+
+
+def test_products_equal_their_definition():
+    rng = np.random.default_rng(0)
+    columns, knot = rng.integers(-3, 4, (4, 37)) / 1, rng.integers(-2, 3, (30, 3)) / 1
+    column, shape = rng.integers(0, 4, (30, 3)), rng.integers(0, 6, (30, 3))
+    values = np.full((30, 37), 2.0)
+    factors.multiply_by_factors(values, columns, column, shape, knot)
+    for found, *own in zip(values, column, shape, knot, strict=True):
+        each = [SHAPES[s](columns[j], k) for j, s, k in zip(*own, strict=True)]
+        np.testing.assert_array_equal(found, 2 * np.prod(each, axis=0))
+
+
+def test_the_best_factors_are_those_of_a_search_by_least_squares():
+    """With few values in a column, each has its own bin and the screening is exact."""
+    rng = np.random.default_rng(1)
+    columns = np.array([rng.integers(0, 7, 400), rng.random(400) < 0.2, np.ones(400)]) - 0.5
+    parents, residual = rng.normal(1, 1, (11, 400)), rng.normal(size=400)
+    gains, shapes, knots = factors.best_factors(cut(columns, rng), parents, residual)
+    kinds = [[factors.LINEAR], [factors.HINGE_UP, factors.HINGE_DOWN], [factors.STEP_UP]]
+
+    def gain(parent, x, shape, knot):
+        both = np.column_stack([parent, parent * SHAPES[shape](x, knot)])
+        return squares(parent[:, None], residual) - squares(both, residual)
+
+    for k, parent in enumerate(parents):
+        for j, kind in ((0, 0), (0, 1), (0, 2), (1, 2)):
+            x = columns[j]
+            best = max(gain(parent, x, s, at) for s in kinds[kind] for at in np.unique(x)[:-1])
+            named = gain(parent, x, shapes[k, j, kind], knots[k, j, kind])
+            assert [gains[k, j, kind], named] == pytest.approx([best, best], abs=1e-3)
+    assert not gains[:, 2].any() and not gains[:, 1, :2].any()
+
+
+def test_steps_end_where_no_column_passes_its_threshold():
+    rng = np.random.default_rng(2)
+    x = rng.normal(size=(200, 12))
+    # This column is the best alone, and is idle once its two parts are in.
+    x[:, 0] = x[:, 1] + x[:, 2] + 0.5 * x[:, 0]
+    y = x[:, 1] + x[:, 2] + 0.3 * x[:, 3] + 0.3 * rng.normal(size=200)
+    unit = np.column_stack([x, y]) / np.linalg.norm(np.column_stack([x, y]), axis=0)
+    swept, chosen = unit.T @ unit, np.zeros(12, np.uint8)
+    assert step(swept, chosen, np.full(12, 12.0), 200, 99, 99) == 4
+    assert np.flatnonzero(chosen).tolist() == [1, 2, 3]
+    expected = np.linalg.lstsq(unit[:, 1:4], unit[:, -1], rcond=None)[0]
+    np.testing.assert_allclose(swept[1:4, -1], expected)
+    assert swept[-1, -1] == pytest.approx(squares(unit[:, 1:4], unit[:, -1]))

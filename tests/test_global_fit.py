@@ -1,0 +1,188 @@
+"""The global fit: its accuracy, its honesty, and its part in everything that a forest reports."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from samples import EFFECTS, TRIAL, fit, rmse, trial, workers
+
+import llforest as llf
+
+FORMULA = "y ~ " + " + ".join("abcdef")
+
+
+def covariates(n, seed):
+    rng = np.random.default_rng([seed, 4])
+    data = pd.DataFrame(rng.uniform(-1, 1, (n, 6)), columns=[*"abcdef"])
+    data["w"] = rng.binomial(1, 0.5 + 0.3 * data.a)
+    return data.assign(noise=rng.normal(size=n), firm=rng.integers(0, 60, n))
+
+
+def stepped(d):
+    return 2 * (d.a > 0.2) + 3 * np.maximum(d.b, 0) * (d.c < 0) - np.abs(d.d)
+
+
+def bent(d):
+    return 3 * np.tanh(d.a - d.b + d.c + d.d - d.e)
+
+
+DATA = covariates(600, 0).assign(y=lambda d: stepped(d) + 0.3 * d.noise)
+
+
+def regression(data=DATA, **options):
+    return llf.ll_regression_forest(FORMULA, data, **{"num_trees": 200, "seed": 1, **options})
+
+
+@pytest.fixture(scope="module")
+def forest():
+    return regression()
+
+
+def text(summary):
+    return " ".join(str(summary).split())
+
+
+@pytest.mark.parametrize("signal", [stepped, bent])
+def test_effects_are_far_closer_and_still_covered(signal):
+    data = covariates(1000, 1)
+    data["y"] = 2 * data.a**2 + data.w * signal(data) + 0.4 * data.noise
+    found, alone = (
+        llf.ll_causal_forest(FORMULA, data, treatment="w", num_trees=200, seed=1, global_fit=each)
+        for each in ("auto", False)
+    )
+    new = covariates(500, 2)
+    for rows, truth in ((None, signal(data)), (new, signal(new))):
+        assert rmse(found.predict(rows), truth) < 0.7 * rmse(alone.predict(rows), truth)
+        ends = found.get_prediction(rows).conf_int()
+        assert truth.between(ends.lower, ends.upper).mean() > 0.9
+    average = found.average_treatment_effect()
+    assert abs(average.params["ATE"] - signal(data).mean()) < 2 * average.bse["ATE"]
+
+
+def test_a_dose_is_in_the_users_units():
+    data = covariates(600, 3)
+    dose = 500 + 100 * (data.a + data.w + covariates(600, 4).noise)
+    data = data.assign(y=data.b + (dose - 500) * bent(data) / 100 + 0.3 * data.noise, w=dose)
+    found = llf.ll_causal_forest(FORMULA, data, treatment="w", num_trees=200, seed=1)
+    assert rmse(100 * found.predict(), bent(data)) < 0.15
+
+
+@pytest.mark.parametrize("clusters", [None, "firm"])
+@pytest.mark.parametrize("family", ["regression", "causal"])
+def test_no_outcome_reaches_the_models_that_predict_its_row(monkeypatch, family, clusters):
+    """The few weights that are tuned on all rows are held fixed, as lambda would be."""
+    monkeypatch.setattr(
+        "llforest.tuning.global_fit.search.candidate_weights",
+        lambda task, rows, held_out, n_repeats: np.full(held_out.shape[1], 1 / held_out.shape[1]),
+    )
+    monkeypatch.setattr(
+        "llforest.tuning.global_fit.blending._shares",
+        lambda objective, components: np.full(len(components), 1 / len(components)),
+    )
+    options = {"global_fit": True, "clusters": clusters, "enable_ll_split": False, "ll_lambda": 0.1}
+    options |= {"linear_correction_variables": "all", "ll_degree": 1}
+    if family == "causal":
+        options |= {"treatment": "w", "w_hat": 0.5, "y_hat": 0}
+    data = DATA[:300]
+    is_own = data.firm == data.firm[0] if clusters else data.index == 0
+    changed = data.assign(y=data.y + 3 * (data.index == 0))
+    before, after = (fit(family, d, FORMULA, **options).predict() for d in (data, changed))
+    np.testing.assert_allclose(after[is_own], before[is_own], rtol=1e-9)
+    assert np.abs(after - before)[~is_own].max() > 0.02
+
+
+def test_pure_noise_is_not_explained():
+    correlations, squares = [], []
+    for seed in range(6):
+        data = covariates(200, seed).assign(y=lambda d: d.noise)
+        found = [regression(data, num_trees=40, global_fit=g).predict() for g in (True, False)]
+        correlations.append(np.corrcoef(found[0], data.y)[0, 1])
+        squares.append(np.mean(np.square(found), axis=1))
+    assert np.mean(correlations) < 2 / np.sqrt(6 * 200)
+    assert np.less(*np.mean(squares, axis=0))
+
+
+def test_auto_leaves_the_forest_alone_where_it_gains_nothing():
+    data = trial(300).assign(y=lambda d: d.w)
+    found, alone = (
+        llf.ll_regression_forest("y ~ I(w) + x1", data, num_trees=200, seed=1, global_fit=each)
+        for each in ("auto", False)
+    )
+    assert found.tuning_output.params["global_fit"] is False
+    assert found.predict().equals(alone.predict()) and "global terms" not in text(found.summary())
+
+
+@pytest.mark.parametrize("options", [{"linear_correction_variables": "all"}, {"num_trees": 100}])
+def test_auto_is_off_for_the_papers_estimator_and_for_a_quick_look(options):
+    assert regression(**options).predict().equals(regression(global_fit=False, **options).predict())
+
+
+def test_where_there_can_be_none_it_is_refused():
+    with pytest.raises(llf.DataError, match="at least 60 rows"):
+        regression(DATA[:50], global_fit=True)
+    assert np.isfinite(regression(DATA[:50]).predict()).all()
+    for function in (llf.regression_forest, llf.ll_quantile_forest):
+        with pytest.raises(llf.OptionError, match="ll_ forests for regression and for effects"):
+            function(TRIAL, trial(100), global_fit=True)
+
+
+def test_the_summary_names_the_terms(forest):
+    table = text(forest.summary()).split("Largest global terms")[1]
+    assert " a " in table and "b * c" in table and " f " not in table and "step" in table
+    importance = forest.variable_importance()
+    assert importance.sum() == pytest.approx(1) and importance[["e", "f"]].sum() < 0.03
+    assert importance["d"] > 0.02
+
+
+def test_slopes_and_partial_dependence_are_the_blends(forest):
+    new = pd.DataFrame({"b": [0.5, 0.5, -0.5], "c": [-0.5, 0.5, -0.5]}).assign(
+        a=0.6, d=0.5, e=0, f=0
+    )
+    np.testing.assert_allclose(
+        forest.get_slopes(new)[["b", "d"]], [[3, -1], [0, -1], [0, -1]], atol=0.6
+    )
+    curve = forest.partial_dependence("d", grid=[-0.8, 0, 0.8])
+    truth = np.array([stepped(DATA.assign(d=value)).mean() for value in curve.index])
+    by_hand = [forest.predict(DATA.assign(d=value)).mean() for value in curve.index]
+    np.testing.assert_allclose(curve["mean"], by_hand, atol=0.03)
+    assert np.all(np.abs(curve["mean"] - truth) < 3 * curve["mean_se"])
+    assert forest.get_margeff().params["b"] == pytest.approx(0.75, abs=0.15)
+
+
+def test_another_correction_keeps_it_unless_the_variables_change(forest):
+    same = forest.predict(ll_lambda=forest.tuning_output.params["ll_lambda"])
+    np.testing.assert_allclose(same, forest.predict())
+    alone, plain = regression(global_fit=False), {"linear_correction_variables": []}
+    np.testing.assert_allclose(forest.predict(DATA, **plain), alone.predict(DATA, **plain))
+    assert (forest.get_forest_weights() != alone.get_forest_weights()).nnz == 0
+
+
+def test_neither_threads_nor_units_nor_weightless_rows_change_it():
+    data = DATA[:300].assign(weight=lambda d: (d.index % 7 > 0) * (1.5 + d.f))
+    options = {"num_trees": 40, "global_fit": True, "sample_weights": "weight"}
+    found = regression(data, num_threads=1, **options).predict()
+    assert found.equals(regression(data, num_threads=3, **options).predict())
+    other = data.assign(y=5 + 1000 * data.y.where(data.weight > 0, 9), a=1 + 3.3 * data.a)
+    np.testing.assert_allclose(regression(other, **options).predict(), 5 + 1000 * found, atol=1e-3)
+
+
+def test_missing_values_factors_and_ranges():
+    data = covariates(800, 5).assign(f=lambda d: pd.cut(d.f, 3, labels=[*"xyz"]))
+    data["e"] = data.e.where(data.firm % 3 > 0)
+    chance = np.clip(0.5 * data.e.isna() + 0.5 * (data.f == "y") + 0.5 * data.a, 0, 1)
+    data["y"] = 1 * (np.random.default_rng(0).random(800) < chance)
+    found = regression(data, global_fit=True)
+    assert rmse(found.predict(), chance) < 0.09 and found.predict(data).between(0, 1).all()
+    assert "e is missing" in text(found.summary()) and "f[y]" in text(found.summary())
+
+
+@pytest.mark.parametrize("family", ["regression", *EFFECTS])
+def test_each_family_repeats_from_its_settings_and_comes_back_whole(family, tmp_path):
+    data = workers(200)
+    found = fit(family, data, global_fit=True, clusters="firm")
+    again = fit(family, data, clusters="firm", **found.tuning_output.params)
+    np.testing.assert_allclose(again.predict(), found.predict(), atol=1e-10)
+    found.save(tmp_path / "forest")
+    opened = llf.load(tmp_path / "forest")
+    for rows in (None, data[:5]):
+        assert opened.get_prediction(rows).conf_int().equals(found.get_prediction(rows).conf_int())
+    assert str(opened.summary()) == str(found.summary())
