@@ -13,7 +13,7 @@ from scipy.special import expit
 
 import llforest as llf
 
-N_ROWS, N_TREES, N_POPULATION = 1000, 100, 2_000_000
+N_ROWS, N_TREES, N_POPULATION = 1000, 200, 2_000_000
 FORMULA = "y ~ x1 + x2 + x3 + x4"
 
 

@@ -78,6 +78,7 @@ def test_no_outcome_reaches_the_models_that_predict_its_row(monkeypatch, family,
         "llforest.tuning.global_fit.blending._shares",
         lambda objective, components: np.full(len(components), 1 / len(components)),
     )
+    monkeypatch.setattr("llforest.tuning.global_fit.search._HOPELESS", np.inf)
     options = {"global_fit": True, "clusters": clusters, "enable_ll_split": False, "ll_lambda": 0.1}
     options |= {"linear_correction_variables": "all", "ll_degree": 1}
     if family == "causal":

@@ -61,7 +61,7 @@ def test_everything_works_in_a_new_process(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("family", "version"), [*product(FIRST_FAMILIES, [1, 2]), *product(ROLES, [3])]
+    ("family", "version"), [*product(FIRST_FAMILIES, [1, 2]), *product(ROLES, [3, 4])]
 )
 def test_forests_saved_in_each_format_still_open(family, version):
     """These files stay as they are for good; a new format adds its own."""
@@ -80,7 +80,8 @@ def test_panel_forests_saved_in_format_3_still_open(name, tmp_path):
         results(forest, pd.DataFrame(recorded["newdata"])), recorded[name], 1e-6, 1e-9
     )
     forest.save(tmp_path / "again")
-    assert keys_of(archive.read_archive(tmp_path / "again")) == keys_of(archive.read_archive(path))
+    added = keys_of(archive.read_archive(tmp_path / "again")) ^ keys_of(archive.read_archive(path))
+    assert added == {"/global_fit", "/options/global_fit"}
 
 
 def test_panel_forests_come_back_whole(tmp_path):

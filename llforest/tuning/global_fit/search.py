@@ -18,15 +18,17 @@ from llforest.tuning.global_fit.blending import blend
 from llforest.tuning.global_fit.indices import IndexSearch
 from llforest.tuning.global_fit.products import STRICTNESS, ProductSearch
 from llforest.tuning.global_fit.task import Task
-from llforest.tuning.global_fit.weights import candidate_weights
+from llforest.tuning.global_fit.weights import candidate_weights, mean_squares
 from llforest.tuning.loss import MAX_TUNING_ROWS, Objective
 
 MIN_ROWS, MIN_CLUSTERS = 60, 2 * N_FOLDS
-MIN_REPEATS, MAX_REPEATS, _TREES_PER_REPEAT = 2, 8, 250
+MIN_REPEATS, MAX_REPEATS, _TREES_PER_REPEAT = 2, 6, 250
 # Beyond these, each member draws its own rows, so the search costs no more.
 _MAX_ROWS, _MAX_CELLS = 30_000, 5_000_000
 # Candidate 0 is the indices, and the rest are the products at each strictness.
 _N_CANDIDATES = 1 + len(STRICTNESS)
+# The indices are given up at once if their error is this many times the products'.
+_HOPELESS = 1.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +91,7 @@ class GlobalSearch:
         models: list[list[GlobalModel]] = []
         held_out = np.zeros((len(folds), _N_CANDIDATES, len(inputs.scored_rows), task.n_blocks))
         # The first repeats show which candidates the others need not fit.
-        for stop in sorted({MIN_REPEATS, len(folds)}):
+        for stop in sorted({1, MIN_REPEATS, len(folds)}):
             members = range(len(models), stop * N_FOLDS)
             jobs = [_Job(left_out[k], is_wanted, derive_seed(seed, f"member {k}")) for k in members]
             with one_blas_thread():
@@ -98,6 +100,10 @@ class GlobalSearch:
                 models.append(own)
                 is_own = left_out[k][self.base.clusters[inputs.scored_rows]]
                 held_out[k // N_FOLDS][:, is_own] = values
+            if stop == 1:
+                losses = mean_squares(task, inputs.scored_rows, held_out[0, :2])
+                is_wanted[0] = losses[0] <= _HOPELESS * losses[1]
+                continue
             weights, tried = np.zeros(_N_CANDIDATES), held_out[:stop, is_wanted]
             weights[is_wanted] = candidate_weights(task, inputs.scored_rows, tried, len(folds))
             is_wanted = weights > 0

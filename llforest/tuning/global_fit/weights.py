@@ -6,7 +6,19 @@ from llforest._typing import Floats, Ints
 from llforest.engine.ensemble import N_FOLDS
 from llforest.tuning.global_fit.task import Task
 
-_LEAST_WEIGHT = 0.02
+# A candidate with less weight than this gains next to nothing, and is not worth its time.
+_LEAST_WEIGHT = 0.1
+
+
+def _errors(task: Task, rows: Ints, held_out: Floats) -> Floats:
+    fitted = (held_out * task.multipliers[rows]).sum(axis=-1)
+    errors = (task.target[rows] - fitted) * np.sqrt(task.weight[rows])
+    return np.asarray(errors / (np.abs(errors).max() or 1))
+
+
+def mean_squares(task: Task, rows: Ints, held_out: Floats) -> Floats:
+    """Return each candidate's error, up to a common factor, from candidates x rows x blocks."""
+    return np.asarray(np.mean(_errors(task, rows, held_out) ** 2, axis=1))
 
 
 def candidate_weights(task: Task, rows: Ints, held_out: Floats, n_repeats: int) -> Floats:
@@ -17,9 +29,7 @@ def candidate_weights(task: Task, rows: Ints, held_out: Floats, n_repeats: int) 
     """
     from scipy.optimize import nnls
 
-    fitted = (held_out * task.multipliers[rows]).sum(axis=3)
-    errors = (task.target[rows] - fitted) * np.sqrt(task.weight[rows])
-    errors /= np.abs(errors).max() or 1
+    errors = _errors(task, rows, held_out)
     mean, count = errors.mean(axis=0), len(errors)
     between = np.einsum("rci,rdi->cd", errors - mean, errors - mean) / (count - 1)
     n_averaged = n_repeats * (N_FOLDS if task.n_blocks == 1 else 1)
