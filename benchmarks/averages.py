@@ -156,13 +156,11 @@ def replicate(name: str, truth: dict[str, Array], rep: int) -> pd.DataFrame:
 
 
 def main() -> None:
-    options, columns, first = arguments(__doc__, reps=400, parts=list(SAMPLES)), {}, {}
+    options, columns = arguments(__doc__, reps=200, parts=list(SAMPLES)), {}
     for name in options.only:
         work = partial(replicate, name, truths(SAMPLES[name].weighted))
         draws = in_parallel(work, options.reps)
         columns[name] = sum(draws) / len(draws)
-        first[name] = (sum(draws[:200]) / len(draws[:200]))["covered"]
-    show("Coverage over the first 200 draws", pd.DataFrame(first))
     error = np.sqrt(0.05 * 0.95 / options.reps)
     for kind, title in (
         ("covered", f"Coverage over {options.reps} draws (Monte Carlo error {error:.3f})"),

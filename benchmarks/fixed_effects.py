@@ -19,8 +19,9 @@ TREES = 400
 # Each fit has a process of its own, so that the peak memory is its own.
 COST = """
 import resource, sys, time, pandas as pd, llforest as llf
+alike = {"clusters": "unit", "global_fit": False}
 data, start = pd.read_pickle(sys.argv[1]), time.perf_counter()
-fit = llf.ll_causal_forest(sys.argv[2], data, treatment="w", seed=1)
+fit = llf.ll_causal_forest(sys.argv[2], data, treatment="w", seed=1, **alike)
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
 fit.average_treatment_effect()
 print(time.perf_counter() - start)

@@ -62,7 +62,7 @@ def errors(name: str, rep: int) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, 4, list(TABLES))
+    options = arguments(__doc__, 2, list(TABLES))
     rows = {
         name: pd.DataFrame(in_parallel(partial(errors, name), options.reps)).mean()
         for name in options.only

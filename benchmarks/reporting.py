@@ -1,8 +1,10 @@
 """Coverage of intervals for marginal effects, and for outcomes."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
-from common import arguments, fit, generator, interval_scores, show
+from common import arguments, fit, generator, in_parallel, interval_scores, show
 from designs import RECORDED, Array, Covariates, Signal, correlated, frame
 from scipy.special import ndtr
 
@@ -26,17 +28,19 @@ def true_slopes(mean: Signal, covariates: Covariates) -> Array:
     return np.array([np.mean(mean(x + step) - mean(x - step)) / 2e-4 for step in 1e-4 * np.eye(4)])
 
 
+def covered(name: str, truth: Array, rep: int) -> pd.Series:
+    (mean, covariates), rng = SURFACES[name], generator(name, rep)
+    x = covariates(rng, (1000, 4))
+    y = mean(x) + rng.normal(size=len(x))
+    ends = llf.ll_regression_forest(x, y, num_trees=200, seed=rep).get_margeff().conf_int()
+    return (ends[0] <= truth) & (truth <= ends[1])
+
+
 def marginal_effects(reps: int) -> None:
-    rows = {}
-    for name, (mean, covariates) in SURFACES.items():
-        truth, covered = true_slopes(mean, covariates), []
-        for rep in range(reps):
-            rng = generator(name, rep)
-            x = covariates(rng, (1000, 4))
-            y = mean(x) + rng.normal(size=len(x))
-            ends = llf.ll_regression_forest(x, y, num_trees=200, seed=rep).get_margeff().conf_int()
-            covered.append((ends[0] <= truth) & (truth <= ends[1]))
-        rows[name] = pd.DataFrame(covered).mean()
+    rows = {
+        name: pd.DataFrame(in_parallel(partial(covered, name, true_slopes(*surface)), reps)).mean()
+        for name, surface in SURFACES.items()
+    }
     show(f"Coverage of 95% intervals for marginal effects, {reps} draws", pd.DataFrame(rows).T)
 
 

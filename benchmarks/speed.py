@@ -58,7 +58,7 @@ def growing(residual_splits: bool) -> Work:
 
 
 def default() -> Work:
-    return partial(ours, *data()[:2])
+    return partial(ours, *data()[:2], global_fit=False)
 
 
 def causal() -> Work:
@@ -134,7 +134,7 @@ REPEATED: dict[str, Callable[[], Work]] = {
     "growing alone, CART splits": partial(growing, False),
     "growing alone, residual splits": partial(growing, True),
     "causal standard job": causal,
-    "default call": default,
+    "default call, without a global fit": default,
 }
 PARTS: dict[str, dict[str, Callable[[], Work]]] = {
     "peers": {

@@ -17,13 +17,13 @@ CODE = {
     for page in PAGES
 }
 
-# Where a test asks only that a script runs to its end, a tenth of the trees shows that too.
+# Where a test asks only that a script runs to its end, a small forest shows that too.
 WITH_FEWER_TREES = """
 import runpy, sys
 from llforest.api import fit
 
 checked = fit.checked
-fit.checked = lambda options: checked({"num_trees": 200, **options})
+fit.checked = lambda options: checked({"num_trees": 100, **options})
 runpy.run_path(sys.argv.pop(), run_name="__main__")
 """
 

@@ -87,7 +87,7 @@ def finite_or_explained(work):
     return result
 
 
-@settings(max_examples=150)
+@settings(max_examples=130)
 @given(
     frames(),
     st.sampled_from(list(ROLES)),

@@ -77,6 +77,13 @@ def test_two_workers_give_the_same_bits(client, family):
         assert remote.get_prediction().se_mean.equals(local.get_prediction().se_mean)
 
 
+def test_a_global_fit_runs_on_workers_too(client):
+    local, remote = (fit("causal", workers(), global_fit=True, client=c) for c in (None, client))
+    for rows in (None, workers()[:5]):
+        ends = [forest.get_prediction(rows).conf_int() for forest in (local, remote)]
+        np.testing.assert_allclose(*ends, rtol=1e-9)
+
+
 def test_data_is_sent_once(client, monkeypatch):
     sent, scatter = [], client.scatter
     monkeypatch.setattr(

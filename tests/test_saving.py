@@ -202,7 +202,7 @@ def test_loading_runs_no_code_from_the_file(saved, code, monkeypatch):
 
 def test_the_file_holds_only_json_and_plain_arrays(saved):
     with zipfile.ZipFile(saved) as file:
-        assert json.loads(file.read("forest.json"))["version"] == 3
+        assert json.loads(file.read("forest.json"))["version"] == 4
         for name in set(file.namelist()) - {"forest.json"}:
             assert np.load(file.open(name), allow_pickle=False).dtype.kind in "biuf"
 
@@ -224,8 +224,8 @@ def test_truncated_and_corrupted_files_are_refused(saved):
 
 
 def test_a_newer_format_is_refused(saved):
-    archive.write_archive(archive.read_archive(saved) | {"version": 4}, saved)
-    with pytest.raises(llf.FileFormatError, match=r"version 4.*upgrade"):
+    archive.write_archive(archive.read_archive(saved) | {"version": 5}, saved)
+    with pytest.raises(llf.FileFormatError, match=r"version 5.*upgrade"):
         llf.load(saved)
 
 
@@ -239,6 +239,20 @@ def test_indices_are_checked(saved, name, damage):
     archive.write_archive(document, saved)
     with pytest.raises(llf.FileFormatError, match="corrupted"):
         llf.load(saved)
+
+
+@pytest.mark.parametrize("name", ["column", "shape", "counts", "folds", "shares"])
+@pytest.mark.parametrize("damage", ["high", "low", "short"])
+def test_a_global_fits_indices_are_checked(name, damage, tmp_path):
+    document = archive.read_archive(SAVED / "causal-v4.llf")
+    part = document["global_fit"]
+    part = part if name in part else part["products"]
+    array = part[name] * np.ones(1, np.int64)
+    array[0] = {"high": 1000, "low": -1000, "short": array[0]}[damage]
+    part[name] = array[:-1] if damage == "short" else array
+    archive.write_archive(document, tmp_path / "damaged")
+    with pytest.raises(llf.FileFormatError, match="corrupted"):
+        llf.load(tmp_path / "damaged")
 
 
 def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
