@@ -8,13 +8,12 @@ import pandas as pd
 from llforest._typing import Floats
 from llforest.core.search import factors
 from llforest.engine.ensemble import N_FOLDS, Ensemble
-from llforest.engine.global_model import GlobalModel
 from llforest.engine.sampling import derive_seed, some_rows
 from llforest.engine.terms import MISSING
 from llforest.families.problem import State
 
 _ROWS = 500
-_INDEX_COLUMNS_NAMED = 4
+INDICES = "(indices)"
 _SHAPES = {
     factors.LINEAR: "line",
     **dict.fromkeys((factors.HINGE_UP, factors.HINGE_DOWN), "bend"),
@@ -25,6 +24,14 @@ _SHAPES = {
 def _some_x(state: State) -> Floats:
     used = np.flatnonzero(state.problem.objective.weight)
     return state.problem.x[used[some_rows(len(used), _ROWS, state.problem.options.seed)]]
+
+
+def _names(state: State, ensemble: Ensemble) -> list[str]:
+    terms, names = ensemble.terms, state.problem.data.design.names
+    return [
+        f"{names[column]} is missing" if kind == MISSING else names[column]
+        for column, kind in zip(terms.column, terms.kind, strict=True)
+    ]
 
 
 def importance(state: State, ensemble: Ensemble) -> Floats:
@@ -49,11 +56,7 @@ def terms_table(state: State, ensemble: Ensemble) -> pd.DataFrame:
 
     A size is the standard deviation of a term's part in the ensemble's outputs.
     """
-    terms, design = ensemble.terms, state.problem.data.design
-    names = [
-        f"{design.names[column]} is missing" if kind == MISSING else design.names[column]
-        for column, kind in zip(terms.column, terms.kind, strict=True)
-    ]
+    names = _names(state, ensemble)
     columns, members = ensemble.columns(_some_x(state)), ensemble.members
     parts: dict[str, list[Floats]] = defaultdict(list)
     shapes: dict[str, set[str]] = defaultdict(set)
@@ -68,8 +71,7 @@ def terms_table(state: State, ensemble: Ensemble) -> pd.DataFrame:
         for label, values in own.items():
             parts[label].append(np.asarray(values))
     if curves := [m.indices.evaluate(columns) for m in members if len(m.indices.weights)]:
-        label = _index_label(members, columns, names)
-        parts[label], shapes[label] = curves, {"curve"}
+        parts[INDICES], shapes[INDICES] = curves, {"curve"}
     rows = {
         label: (
             ", ".join(sorted(shapes[label])),
@@ -82,13 +84,11 @@ def terms_table(state: State, ensemble: Ensemble) -> pd.DataFrame:
     return frame.sort_values("size", ascending=False, kind="stable")
 
 
-def _index_label(members: tuple[GlobalModel, ...], columns: Floats, names: list[str]) -> str:
+def index_columns(state: State, ensemble: Ensemble) -> list[str]:
     """Name the columns that weigh most in the indices, each index counting by its curve's size."""
+    names, columns = _names(state, ensemble), ensemble.columns(_some_x(state))
     weight = np.zeros(len(names))
-    for member in members:
+    for member in ensemble.members:
         sizes = member.indices.curves(columns).std(axis=1).sum(axis=1)
         weight += sizes @ np.abs(member.indices.weights)
-    order = np.argsort(-weight, kind="stable")[: np.count_nonzero(weight >= weight.max() / 10)]
-    others = len(order) - _INDEX_COLUMNS_NAMED
-    listed = ", ".join(names[j] for j in order[:_INDEX_COLUMNS_NAMED])
-    return f"indices of {listed}{f' and {others} more' if others > 0 else ''}"
+    return [names[j] for j in np.argsort(-weight, kind="stable") if weight[j] >= weight.max() / 10]

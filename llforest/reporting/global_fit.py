@@ -1,7 +1,8 @@
 """The part of a summary that describes a global fit."""
 
-from llforest.analysis.global_terms import terms_table
+from llforest.analysis.global_terms import INDICES, index_columns, terms_table
 from llforest.engine.global_part import GlobalPart
+from llforest.errors import some_of
 from llforest.families.problem import State
 from llforest.reporting.tables import TextTable, frame_table
 
@@ -22,4 +23,6 @@ def global_section(state: State, part: GlobalPart) -> tuple[list[TextTable], str
         f" The global fit is a mean of {len(part.ensemble.members)} models, and a term's size is "
         "the standard deviation of its part in that. These describe the fit, and are not tests."
     )
+    if INDICES in shown.index:
+        note += f" The indices weigh most on {some_of(index_columns(state, part.ensemble))}."
     return [frame_table("Largest global terms", shown)], note

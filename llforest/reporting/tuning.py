@@ -68,7 +68,7 @@ def tuning_summary(state: State, all_trials: pd.DataFrame) -> Report:
     loss = state.problem.family.loss_name
     note = (
         f"Errors are out-of-bag {loss}. The leaf size and lambda take the lowest error. "
-        "Squares, residual splits, a global fit, tuned parameters, and a lambda below 0.3 for screened "
-        "terms, must gain more than one standard error."
+        "Squares, residual splits, a global fit, tuned parameters, and a lambda below 0.3 for "
+        "screened terms, must gain more than one standard error."
     )
     return Report(tables, [note])
