@@ -134,7 +134,7 @@ REPEATED: dict[str, Callable[[], Work]] = {
     "growing alone, CART splits": partial(growing, False),
     "growing alone, residual splits": partial(growing, True),
     "causal standard job": causal,
-    "default call, without a global fit": default,
+    "default call, the forest alone": default,
 }
 PARTS: dict[str, dict[str, Callable[[], Work]]] = {
     "peers": {
