@@ -62,12 +62,14 @@ def table(work: Any, names: list[str], reps: int) -> pd.DataFrame:
 
 
 def arm_times(n: int, reps: int) -> dict[str, float]:
-    """Time the default call on three arms, and on the same rows with two of them merged."""
+    """Time the forest alone on three arms, and on the same rows with two of them merged."""
     three = arms("smooth", 0, n)
     data = three.data.assign(w=three.data["w"] != "a")
     jobs = {
-        "three arms": partial(fit, three),
-        "two arms": lambda seed: llf.ll_causal_forest("y ~ .", data, treatment="w", seed=seed),
+        "three arms": partial(fit, three, global_fit=False),
+        "two arms": lambda seed: llf.ll_causal_forest(
+            "y ~ .", data, treatment="w", seed=seed, global_fit=False
+        ),
     }
     rounds = [
         {name: timed(partial(job, rep))[1] for name, job in jobs.items()} for rep in range(reps)
