@@ -7,6 +7,7 @@ the poor".
 
 import argparse
 import csv
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -46,7 +47,9 @@ def compare(survey: pd.DataFrame, reference: pd.Series, runs: int) -> pd.DataFra
     share = survey["welfare"].mean()
     # At a share of one half, this is 2 (2W - 1) Y.
     transformed = survey["Y"] * (survey["welfare"] - share) / (share * (1 - share))
-    forests = {"causal forest": llf.causal_forest, "local linear": llf.ll_causal_forest}
+    # The paper's comparison is of the correction alone.
+    corrected = partial(llf.ll_causal_forest, global_fit=False)
+    forests = {"causal forest": llf.causal_forest, "local linear": corrected}
     records = []
     for size in (size for size in SIZES if 2 * size <= len(survey)):
         for run in range(runs):
