@@ -57,6 +57,16 @@ class Model:
             self._smoothers.append(built)
         return self._smoothers[0]
 
+    def reuse(self, smoother: Smoother) -> None:
+        """Take a smoother that was built as this model would build it."""
+        self._smoothers[:] = [smoother]
+
+    def with_global_part(self, part: GlobalPart, out_of_bag: Floats) -> "Model":
+        """Return the blended model. The forest's own fit is the same, and so is its smoother."""
+        blended = replace(self, out_of_bag=out_of_bag, global_part=part)
+        blended._smoothers.extend(self._smoothers)
+        return blended
+
     @cached_property
     def pooled(self) -> PooledEffect:
         """The effect that weakly instrumented estimates are pulled towards."""

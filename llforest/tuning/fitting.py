@@ -117,6 +117,8 @@ def tune_correction(
         )
         both = sample.confine(local)
     model = Model(forest, sample, terms, penalties, np.array(both[:, 0]), carried, variance_parts)
+    if in_one_pass:
+        model.reuse(smoother)
     plain = model = objective.steady(model, runner)
     if len(terms):
         # The uncorrected error must be that of estimates which are steadied in the same way.

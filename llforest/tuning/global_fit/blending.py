@@ -86,7 +86,7 @@ def with_ensemble(
     overall, constant = ensemble.mean(points, runner), ensemble.mean_of(constants, sample.clusters)
     found = blend(objective, stacked(local, overall, constant, sample))
     part = GlobalPart(ensemble, constants, found.shares, local, _jackknife_factor(values))
-    return replace(model, out_of_bag=found.estimates, global_part=part), found
+    return model.with_global_part(part, found.estimates), found
 
 
 def _jackknife_factor(values: Floats) -> Floats:
