@@ -11,20 +11,26 @@ from typing import TypeVar
 import numpy as np
 
 from llforest._typing import Array, Floats, Ints
-from llforest.core.search.factors import multiply_by_factors
+from llforest.core.search.curves import line_and_hinges
+from llforest.core.search.factors import fill_products
 
 MAX_FACTORS = 3
 # A curve is a line, plus a rounded hinge at each of these values of a standardised index.
 _KNOTS, _ROUNDING = np.linspace(-3, 3, 9), 0.5
 N_CURVE_TERMS = 1 + len(_KNOTS)
-# Hinges open away from the centre, so that the line's slope is the curve's in the middle.
-_SIDES = np.sign(_KNOTS[:, None])
 
 
 def as_columns(terms: Floats, adjusters: Floats | None = None) -> Floats:
     """Return what a model reads, from rows x terms and any rows x adjusters."""
     parts = [terms] if adjusters is None else [terms, adjusters]
     return np.ascontiguousarray(np.hstack(parts).T)
+
+
+def product_values(columns: Floats, column: Ints, shape: Ints, knot: Floats) -> Floats:
+    """Return products x rows, for factors that are listed as in `Products`."""
+    values, ones = np.empty((len(column), columns.shape[1])), np.ones((1, columns.shape[1]))
+    fill_products(values, ones, np.zeros(len(column), np.int64), columns, column, shape, knot)
+    return values
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +52,7 @@ class Products:
 
     def values(self, columns: Floats) -> Floats:
         """Return products x rows."""
-        values = np.ones((len(self.column), columns.shape[1]))
-        multiply_by_factors(values, columns, self.column, self.shape, self.knot)
+        values = product_values(columns, self.column, self.shape, self.knot)
         return np.clip(values, self.low[:, None], self.high[:, None], out=values)
 
     def evaluate(self, columns: Floats) -> Floats:
@@ -89,12 +94,7 @@ class Indices:
 
 def curve_terms(index: Floats) -> tuple[Floats, Floats]:
     """Return the terms that a curve is made of, and their derivatives, as terms x rows."""
-    distance = index - _KNOTS[:, None]
-    rounded = np.sqrt(distance**2 + _ROUNDING**2)
-    terms, slopes = np.empty((2, N_CURVE_TERMS, len(index)))
-    terms[0], terms[1:] = index, (rounded + _SIDES * distance) / 2
-    slopes[0], slopes[1:] = 1, (distance / rounded + _SIDES) / 2
-    return terms, slopes
+    return line_and_hinges(np.ascontiguousarray(index), _KNOTS, _ROUNDING)
 
 
 @dataclass(frozen=True, eq=False)

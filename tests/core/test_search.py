@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 from llforest.core.search import factors
+from llforest.core.search.curves import line_and_hinges
 from llforest.core.search.stepwise import step
 from llforest.tuning.global_fit.bins import cut
+from llforest.tuning.global_fit.selection import Selection
 
 SHAPES = {
     factors.ABSENT: lambda x, knot: np.ones(len(x)),
@@ -25,11 +27,22 @@ def test_products_equal_their_definition():
     rng = np.random.default_rng(0)
     columns, knot = rng.integers(-3, 4, (4, 37)) / 1, rng.integers(-2, 3, (30, 3)) / 1
     column, shape = rng.integers(0, 4, (30, 3)), rng.integers(0, 6, (30, 3))
-    values = np.full((30, 37), 2.0)
-    factors.multiply_by_factors(values, columns, column, shape, knot)
-    for found, *own in zip(values, column, shape, knot, strict=True):
+    values, bases, base = np.empty((30, 37)), rng.integers(1, 9, (2, 37)) / 1, np.arange(30) % 2
+    shape[0] = factors.ABSENT
+    factors.fill_products(values, bases, base.astype(np.int64), columns, column, shape, knot)
+    for found, start, *own in zip(values, bases[base], column, shape, knot, strict=True):
         each = [SHAPES[s](columns[j], k) for j, s, k in zip(*own, strict=True)]
-        np.testing.assert_array_equal(found, 2 * np.prod(each, axis=0))
+        np.testing.assert_array_equal(found, start * np.prod(each, axis=0))
+
+
+def test_hinges_equal_their_definition_and_slopes_are_their_derivatives():
+    index, knots = np.linspace(-4, 4, 41), np.array([-1.0, 0.0, 2.0])
+    terms, slopes = line_and_hinges(index, knots, 0.5)
+    sharp = [index, np.maximum(-1 - index, 0), np.abs(index) / 2, np.maximum(index - 2, 0)]
+    np.testing.assert_allclose(line_and_hinges(index, knots, 1e-12)[0], sharp, atol=1e-11)
+    assert terms[2, 20] == pytest.approx(0.25)
+    after, before = (line_and_hinges(index + shift, knots, 0.5)[0] for shift in (1e-5, -1e-5))
+    np.testing.assert_allclose(slopes, (after - before) / 2e-5, atol=1e-8)
 
 
 def test_the_best_factors_are_those_of_a_search_by_least_squares():
@@ -61,8 +74,37 @@ def test_steps_end_where_no_column_passes_its_threshold():
     y = x[:, 1] + x[:, 2] + 0.3 * x[:, 3] + 0.3 * rng.normal(size=200)
     unit = np.column_stack([x, y]) / np.linalg.norm(np.column_stack([x, y]), axis=0)
     swept, chosen = unit.T @ unit, np.zeros(12, np.uint8)
-    assert step(swept, chosen, np.full(12, 12.0), 200, 99, 99) == 4
+    assert step(swept, chosen, np.ones(12, np.uint8), np.full(12, 12.0), 200, 99, 99) == (4, -1)
     assert np.flatnonzero(chosen).tolist() == [1, 2, 3]
     expected = np.linalg.lstsq(unit[:, 1:4], unit[:, -1], rcond=None)[0]
     np.testing.assert_allclose(swept[1:4, -1], expected)
     assert swept[-1, -1] == pytest.approx(squares(unit[:, 1:4], unit[:, -1]))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_cross_products_found_on_demand_give_the_steps_of_a_whole_matrix(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(90, 300)) + 2 * rng.normal(size=(9, 300)).repeat(10, axis=0)
+    y = rng.normal(size=90) * (rng.random(90) < 0.4) @ x + rng.normal(size=300)
+    thresholds = np.concatenate([[0], rng.uniform(4, 9, 89)])
+    selection = Selection(x[:1], y)
+    selection.room(89)[:] = x[1:]
+    kept, n_added = selection.step(thresholds, 99, 99)
+
+    unit = np.vstack([x, y]) / np.linalg.norm(np.vstack([x, y]), axis=1, keepdims=True)
+    swept, chosen, is_ready = unit @ unit.T, np.zeros(90, np.uint8), np.ones(90, np.uint8)
+    step(swept, chosen, is_ready, np.where(thresholds > 0, np.inf, 0), 300, 1, 1)
+    assert step(swept, chosen, is_ready, thresholds, 300, 99, 99) == (n_added, -1)
+    assert kept.tolist() == np.flatnonzero(chosen).tolist() and n_added > 25
+    expected = np.linalg.lstsq(x[kept].T, y, rcond=None)[0]
+    np.testing.assert_allclose(selection.coefficients, expected)
+    np.testing.assert_allclose(selection.gram, x[kept] @ x[kept].T)
+    np.testing.assert_allclose(selection.residual, y - expected @ x[kept], atol=1e-8)
+
+
+def test_a_regressor_that_a_few_rows_carry_is_not_chosen():
+    y = np.random.default_rng(0).normal(size=100)
+    y[:3], y[3:9] = 20, -20
+    selection = Selection(np.ones((1, 100)), y)
+    selection.room(2)[:] = [y == 20, y == -20]
+    assert selection.step(np.array([0, 5.0, 5.0]), 9, 9)[0].tolist() == [0, 2]

@@ -7,8 +7,14 @@ HINGE_DOWN: int
 STEP_UP: int
 STEP_DOWN: int
 
-def multiply_by_factors(
-    values: Floats, columns: Floats, column: Ints, shape: Ints, knot: Floats
+def fill_products(
+    out: Floats,
+    bases: Floats,
+    base: Ints,
+    columns: Floats,
+    column: Ints,
+    shape: Ints,
+    knot: Floats,
 ) -> None: ...
 def best_factors(
     bins: object, parents: Floats, residual: Floats

@@ -1,7 +1,7 @@
 """Products of simple functions of single columns: their values, and the best next factor."""
 
 from libc.stdint cimport int32_t, int64_t
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 import numpy as np
 
@@ -45,50 +45,64 @@ cdef struct Sums:
     double r, rx, w, wx, wxx
 
 
-def multiply_by_factors(
-    double[:, ::1] values,
+def fill_products(
+    double[:, ::1] out,
+    const double[:, ::1] bases,
+    const int64_t[::1] base,
     const double[:, ::1] columns,
     const int64_t[:, ::1] column,
     const int64_t[:, ::1] shape,
     const double[:, ::1] knot,
 ):
-    """Multiply each row of `values` by one product's factors. `columns` has one row for each."""
-    cdef Py_ssize_t product, k, n_rows = values.shape[1]
+    """Set row t of `out` to ``bases[base[t]]`` times the factors in row t of the last three."""
+    cdef Py_ssize_t product, k, n_rows = out.shape[1]
+    cdef const double* source
+    cdef double* values
     if n_rows == 0:
         return
     with nogil:
-        for product in range(values.shape[0]):
+        for product in range(out.shape[0]):
+            source, values = &bases[base[product], 0], &out[product, 0]
             for k in range(shape.shape[1]):
                 if shape[product, k] != _ABSENT:
                     multiply(
-                        &values[product, 0],
+                        source,
                         &columns[column[product, k], 0],
-                        n_rows,
                         shape[product, k],
                         knot[product, k],
+                        n_rows,
+                        values,
                     )
+                    source = values
+            if source != values:
+                memcpy(values, source, n_rows * sizeof(double))
 
 
 cdef void multiply(
-    double* values, const double* x, Py_ssize_t n_rows, int64_t shape, double knot
+    const double* source,
+    const double* x,
+    int64_t shape,
+    double knot,
+    Py_ssize_t n_rows,
+    double* out,
 ) noexcept nogil:
     cdef Py_ssize_t i
-    cdef double distance, sign = -1.0 if shape == _HINGE_DOWN else 1.0
+    cdef double value, sign = -1.0 if shape == _HINGE_DOWN else 1.0
     if shape == _LINEAR:
         for i in range(n_rows):
-            values[i] *= x[i]
+            out[i] = source[i] * x[i]
     elif shape == _STEP_UP:
         for i in range(n_rows):
-            distance = values[i]
-            values[i] = distance if x[i] > knot else 0.0
+            value = source[i]
+            out[i] = value if x[i] > knot else 0.0
     elif shape == _STEP_DOWN:
         for i in range(n_rows):
-            distance = values[i]
-            values[i] = 0.0 if x[i] > knot else distance
+            value = source[i]
+            out[i] = 0.0 if x[i] > knot else value
     else:
         for i in range(n_rows):
-            distance = sign * (x[i] - knot)
-            values[i] *= distance if distance > 0.0 else 0.0
+            value = sign * (x[i] - knot)
+            out[i] = source[i] * (value if value > 0.0 else 0.0)
 
 
 def best_factors(bins, const double[:, ::1] parents, const double[::1] residual):

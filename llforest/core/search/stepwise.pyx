@@ -14,18 +14,22 @@ cdef double LEAVING = 0.9
 def step(
     double[:, ::1] swept,
     uint8_t[::1] chosen,
+    const uint8_t[::1] is_ready,
     const double[::1] thresholds,
     double n_rows,
     Py_ssize_t most_added,
     Py_ssize_t most_chosen,
 ):
-    """Drop and add columns while their squared t statistics pass `thresholds`; count the added.
+    """Drop and add columns while their squared t statistics pass `thresholds`.
 
     `swept` holds the cross products of unit columns, with the target last, swept on the `chosen`.
-    Both are updated. A column with a threshold of zero always stays.
+    Both are updated. A column with a threshold of zero always stays. The product of two columns
+    is not read unless one of them `is_ready`.
+
+    Returns the number added, and the column that is next to enter but not ready, or -1.
     """
     cdef Py_ssize_t n_columns = chosen.shape[0], n_added = 0, n_chosen = np.count_nonzero(chosen)
-    cdef Py_ssize_t k, weakest, strongest
+    cdef Py_ssize_t k, weakest, strongest, awaited = -1
     cdef double noise, square, pivot, least, most
     cdef double[::1] line = np.empty(n_columns + 1)
     with nogil:
@@ -42,13 +46,16 @@ def step(
                     strongest, most = k, square - thresholds[k]
             if weakest >= 0:
                 k, n_chosen = weakest, n_chosen - 1
-            elif strongest >= 0 and n_added < most_added and n_chosen < most_chosen:
+            elif strongest < 0 or n_added >= most_added or n_chosen >= most_chosen:
+                break
+            elif is_ready[strongest]:
                 k, n_chosen, n_added = strongest, n_chosen + 1, n_added + 1
             else:
+                awaited = strongest
                 break
             chosen[k] = not chosen[k]
             sweep(&swept[0, 0], &line[0], n_columns + 1, k)
-    return n_added
+    return n_added, awaited
 
 
 cdef void sweep(double* matrix, double* line, Py_ssize_t size, Py_ssize_t k) noexcept nogil:

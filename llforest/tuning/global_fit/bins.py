@@ -35,7 +35,9 @@ def cut(columns: Floats, rng: np.random.Generator) -> Bins:
     starts = np.cumsum([0, *map(len, knots)], dtype=np.int64)
     codes = np.empty(columns.shape, np.int32)
     for j, column in enumerate(columns):
-        codes[j] = starts[j] + np.searchsorted(knots[j], column)
+        # Among so few knots, comparing with each is quicker than bisecting.
+        codes[j] = (column > knots[j][:, None]).view(np.uint8).sum(axis=0, dtype=np.uint8)
+    codes += starts[:-1, None]
     counts = np.bincount(codes.ravel())
     commonest: Ints = np.add(starts[:-1], [c.argmax() for c in np.split(counts, starts[1:-1])])
     is_listed = np.not_equal(codes.T, commonest)

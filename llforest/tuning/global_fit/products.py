@@ -11,9 +11,9 @@ import numpy as np
 
 from llforest._typing import Floats, Ints
 from llforest.core.search import factors
-from llforest.core.search.stepwise import step
-from llforest.engine.global_model import MAX_FACTORS, GlobalModel, Indices, Products
+from llforest.engine.global_model import MAX_FACTORS, GlobalModel, Indices, Products, product_values
 from llforest.tuning.global_fit.bins import cut
+from llforest.tuning.global_fit.selection import Selection
 from llforest.tuning.global_fit.task import TrainingRows
 
 # A factor is a column, a shape and a knot. A term is a direction and some factors, in order.
@@ -30,11 +30,10 @@ _PARENTS, _CANDIDATES, _PARENTS_PER_COLUMN = 64, 70, 6
 _KNOT_COST, _FACTOR_COST, _EFFECT_COST = 3.0, 4.0, 2.0
 # Screening understates the gain of a term that is much like one in the model.
 _SIMILAR_BOOST = 1.7
-_LEAST_SUPPORT = 3.9
 
 
 class ProductSearch:
-    """`values` holds the chosen `terms` at the rows, and `gram` their cross products."""
+    """`selection` is the least-squares fit on the chosen `terms`."""
 
     def __init__(self, rows: TrainingRows, rng: np.random.Generator) -> None:
         self.rows, self.rng, self.bins = rows, rng, cut(rows.columns, rng)
@@ -42,10 +41,7 @@ class ProductSearch:
         # Twice the logarithm of a count is about the largest of that many squared t statistics.
         self.column_cost = 2 * np.log(len(rows.columns) + 1)
         self.terms: list[Term] = [(block, ()) for block in range(rows.n_blocks)]
-        self.values = rows.roots[: rows.n_blocks]
-        self.gram = self.values @ self.values.T
-        self.coefficients = np.linalg.solve(self.gram, self.values @ rows.target)
-        self.residual = rows.target - self.coefficients @ self.values
+        self.selection = Selection(rows.roots[: rows.n_blocks], rows.target)
 
     def models(self) -> Iterator[GlobalModel]:
         """Yield ever larger models, one for each strictness."""
@@ -104,7 +100,8 @@ class ProductSearch:
         return [t for t in dict.fromkeys(self._longer(parents, cuts) + related) if t not in chosen]
 
     def _longer(self, parents: list[Term], cuts: list[tuple[Term, int]]) -> list[Term]:
-        gain, shape, knot = factors.best_factors(self.bins, self._values(parents), self.residual)
+        residual = self.selection.residual
+        gain, shape, knot = factors.best_factors(self.bins, self._laid_out(parents), residual)
         costs = np.array([self._cost(parent) + _FACTOR_COST for parent in parents])[:, None, None]
         gain /= self.column_cost + costs + _KNOT_COST * np.outer(self.has_knots, [0, 1, 1])
         gain[[direction > 0 for direction, _ in parents], self.rows.n_covariates :] = 0
@@ -131,60 +128,40 @@ class ProductSearch:
             longer += [(direction, tuple(sorted((*own, (j, s, own_knot))))) for s in shapes]
         return longer
 
-    def _values(self, terms: list[Term]) -> Floats:
-        values = self.rows.roots[[direction for direction, _ in terms]]
-        factors.multiply_by_factors(values, self.rows.columns, *_as_arrays(terms))
+    def _laid_out(self, terms: list[Term]) -> Floats:
+        """Write some terms' values in the selection's room, over any that were there."""
+        values, rows = self.selection.room(len(terms)), self.rows
+        directions = np.array([direction for direction, _ in terms], np.int64)
+        factors.fill_products(values, rows.roots, directions, rows.columns, *_as_arrays(terms))
         return values
 
     def _select(self, candidates: list[Term], strictness: float) -> int:
         """Add and drop terms, and count those added."""
-        target, n_old = self.rows.target, len(self.terms)
-        terms, new = self.terms + candidates, self._values(candidates)
-        gram = np.empty((len(terms) + 1, len(terms) + 1))
-        gram[:n_old, :n_old], gram[n_old:-1, n_old:-1] = self.gram, new @ new.T
-        gram[n_old:-1, :n_old] = new @ self.values.T
-        gram[:n_old, n_old:-1] = gram[n_old:-1, :n_old].T
-        gram[-1] = gram[:, -1] = np.concatenate(
-            [self.values @ target, new @ target, [target @ target]]
-        )
-        sizes = np.sqrt(np.diag(gram)) + 1e-100
-        swept = _swept(gram / sizes / sizes[:, None], n_old)
+        terms = self.terms + candidates
         thresholds = strictness * (self.column_cost + np.array([self._cost(t) for t in terms]))
         thresholds = self._untied(thresholds)
         thresholds[: self.rows.n_blocks] = 0
-        # A term that a few rows carry would fit their noise, and then be applied to others.
-        thresholds[n_old:][sizes[n_old:-1] ** 2 < _LEAST_SUPPORT * _largest(new) ** 2] = np.inf
-        chosen = (np.arange(len(terms)) < n_old).astype(np.uint8)
-        most = min(_MAX_TERMS, len(target) // _ROWS_PER_TERM)
-        n_added = step(swept, chosen, thresholds, len(target), max(6, n_old // 2), most)
-        kept = np.flatnonzero(chosen)
-        self.terms, self.gram = [terms[k] for k in kept], gram[np.ix_(kept, kept)]
-        self.values = np.vstack([self.values[chosen[:n_old] > 0], new[chosen[n_old:] > 0]])
-        self.coefficients = swept[kept, -1] * sizes[-1] / sizes[kept]
-        self.residual = target - self.coefficients @ self.values
+        most = min(_MAX_TERMS, len(self.rows.target) // _ROWS_PER_TERM)
+        self._laid_out(candidates)
+        kept, n_added = self.selection.step(thresholds, max(6, len(self.terms) // 2), most)
+        self.terms = [terms[k] for k in kept]
         return n_added
 
     def _model(self) -> GlobalModel:
         """Refit under a ridge whose prior gives each term about the size that it was found with."""
-        rows, n_blocks = self.rows, self.rows.n_blocks
-        noise = self.residual @ self.residual / (len(rows.target) - len(self.terms))
-        penalty = np.concatenate([np.zeros(n_blocks), noise / self.coefficients[n_blocks:] ** 2])
-        sizes = rows.spread * np.linalg.solve(
-            self.gram + np.diag(penalty), self.values @ rows.target
-        )
+        rows, n_blocks, fit = self.rows, self.rows.n_blocks, self.selection
+        noise = fit.residual @ fit.residual / (len(rows.target) - len(self.terms))
+        penalty = np.concatenate([np.zeros(n_blocks), noise / fit.coefficients[n_blocks:] ** 2])
+        sizes = rows.spread * np.linalg.solve(fit.gram + np.diag(penalty), fit.pull)
         sizes[0] += rows.centre
-        arrays, values = _as_arrays(self.terms), np.ones(self.values.shape)
-        factors.multiply_by_factors(values, rows.columns, *arrays)
+        arrays = _as_arrays(self.terms)
+        values = product_values(rows.columns, *arrays)
         # The columns are bounded already, but a product could still go far beyond what was seen.
         margin = np.ptp(values, axis=1) * [len(own) == 1 for _, own in self.terms]
         ends = values.min(axis=1) - margin, values.max(axis=1) + margin
         coefficients = sizes[:, None] * rows.directions[[direction for direction, _ in self.terms]]
         products = Products(*arrays, *ends, coefficients)
         return GlobalModel(products, Indices.none(len(rows.columns), n_blocks))
-
-
-def _largest(values: Floats) -> Floats:
-    return np.asarray(np.maximum(values.max(axis=1), -values.min(axis=1)))
 
 
 def _as_arrays(terms: list[Term]) -> tuple[Ints, Ints, Floats]:
@@ -194,12 +171,3 @@ def _as_arrays(terms: list[Term]) -> tuple[Ints, Ints, Floats]:
     ]
     column, shape, knot = np.reshape(flat, (-1, MAX_FACTORS, 3)).transpose(2, 0, 1).copy()
     return column.astype(np.int64), shape.astype(np.int64), knot
-
-
-def _swept(gram: Floats, count: int) -> Floats:
-    """Sweep cross products, in place, on their first columns."""
-    inverse = np.linalg.inv(gram[:count, :count])
-    slopes = inverse @ gram[:count, count:]
-    gram[count:, count:] -= gram[count:, :count] @ slopes
-    gram[:count, :count], gram[:count, count:], gram[count:, :count] = -inverse, slopes, slopes.T
-    return gram

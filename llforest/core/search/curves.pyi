@@ -1,0 +1,3 @@
+from llforest._typing import Floats
+
+def line_and_hinges(index: Floats, knots: Floats, rounding: float) -> tuple[Floats, Floats]: ...
