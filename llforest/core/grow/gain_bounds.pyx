@@ -43,12 +43,12 @@ cdef class GainBounds(Workspace):
     ) noexcept nogil:
         cdef const int32_t* lists = sorted_ids(self.order, node, 0)
         cdef const int32_t** lanes = self.lanes
-        cdef Py_ssize_t i, capacity = self.order.capacity
+        cdef Py_ssize_t i, pitch = self.order.pitch
         self.scan.first, self.scan.last = min_child, node.count - min_child
         self.scan.total_weight = self.labels.total_weight
         if self.one_lane_each:
             for i in range(n_columns):
-                lanes[i] = lists + columns[i] * capacity
+                lanes[i] = lists + columns[i] * pitch
             scan_lanes(self, node, n_columns, bounds)
             return
         memset(bounds, 0, n_columns * sizeof(double))
@@ -82,7 +82,7 @@ cdef void scan_lanes(GainBounds self, Span node, Py_ssize_t n_lanes, double* bou
 cdef void scan_sorted(
     GainBounds self, Span node, const int32_t* columns, Py_ssize_t n_columns, double* bounds
 ) noexcept nogil:
-    cdef Py_ssize_t i, missing, n_lanes = 0, capacity = self.order.capacity
+    cdef Py_ssize_t i, missing, n_lanes = 0, pitch = self.order.pitch
     cdef const int32_t* slots = self.order.slot
     cdef const uint8_t* has_missing = self.order.has_missing
     cdef const int32_t* lists = sorted_ids(self.order, node, 0)
@@ -96,7 +96,7 @@ cdef void scan_sorted(
         column = columns[i]
         if slots[column] < 0:
             continue
-        ids = lists + slots[column] * capacity
+        ids = lists + slots[column] * pitch
         lanes[n_lanes], owner[n_lanes] = ids, <int32_t>i
         n_lanes += 1
         if not has_missing[column]:

@@ -5,7 +5,7 @@ from libc.float cimport DBL_MAX
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 from libc.string cimport memset
 
-from llforest.core.grow.node_order cimport NodeOrder, Span, rank_of
+from llforest.core.grow.node_order cimport NodeOrder, Span, rank_of, smaller_at
 from llforest.core.grow.relabel cimport Relabeller
 from llforest.core.grow.rng cimport stream
 from llforest.core.routing cimport Router
@@ -117,7 +117,7 @@ cdef class Grower(Workspace):
             larger.span = smaller.span = span
             larger.span.count, larger.node = n_larger, child + left_is_smaller
             smaller.span.count, smaller.node = n_smaller, child + 1 - left_is_smaller
-            smaller.span.start += n_larger
+            smaller.span.start += smaller_at(span, n_smaller)
             depth += 2
 
     cdef void set_thresholds(self) noexcept nogil:

@@ -1,7 +1,7 @@
 from libc.stdint cimport int32_t, uint8_t, uint32_t
 from libc.string cimport memcpy
 
-from llforest.core.simd.kernels cimport Kernels
+from llforest.core.simd.kernels cimport LLF_MANY_IDS, LLF_SLACK, Kernels
 from llforest.core.workspace cimport Workspace
 
 
@@ -36,6 +36,7 @@ cdef class NodeOrder(Workspace):
     cdef int32_t id_mask
     cdef int32_t* row_of
     cdef int32_t* lists
+    cdef Py_ssize_t pitch
     # The ids that the sorted lists hold for the node's rows, if `is_stale`.
     cdef int32_t* former
     cdef bint is_stale, is_sorted
@@ -61,17 +62,26 @@ cdef class NodeOrder(Workspace):
         self, Span node, Py_ssize_t column, int32_t* ids, int32_t* keys
     ) noexcept nogil
     # Puts the larger child at the front of the node's range and, if kept, the smaller behind.
+    # No node behind this one may be waiting to be split.
     cdef void partition(
         self, Span node, const int32_t* smaller, Py_ssize_t n_smaller, bint keep_smaller
     ) noexcept nogil
 
 
 cdef inline int32_t* sorted_ids(NodeOrder order, Span node, Py_ssize_t slot) noexcept nogil:
-    return order.lists + slot * order.capacity + node.start
+    return order.lists + slot * order.pitch + node.start
 
 
 cdef inline int32_t* node_ids(NodeOrder order, Span node) noexcept nogil:
     return sorted_ids(order, node, order.n_sorted)
+
+
+# Where the smaller child begins, from its parent's start. Beyond the parent, it can be written
+# there directly. Only a large one is copied into the gap, to save memory.
+cdef inline Py_ssize_t smaller_at(Span parent, Py_ssize_t n_smaller) noexcept nogil:
+    if parent.count > LLF_MANY_IDS:
+        return parent.count - n_smaller
+    return <size_t>(parent.count + LLF_SLACK - 1) // LLF_SLACK * LLF_SLACK
 
 
 cdef inline int32_t rank_of(NodeOrder order, Py_ssize_t column, Py_ssize_t row) noexcept nogil:

@@ -1,10 +1,11 @@
 """The presorted columns of one tree."""
 
 from libc.math cimport INFINITY
+from libc.stdint cimport UINT16_MAX
 from libc.string cimport memcpy, memset
 
 from llforest.core.simd.kernels cimport (
-    LLF_FEW_IDS, LLF_MANY_IDS, LLF_SLACK, LLF_VACANT, Partition, active_kernels
+    LLF_MANY_IDS, LLF_SLACK, LLF_VACANT, Partition, active_kernels
 )
 
 import numpy as np
@@ -23,7 +24,7 @@ cdef class NodeOrder(Workspace):
         self.positions = <const int32_t*>self.borrow(columns.positions, np.int32)
         self.ranks = <const int32_t*>self.borrow(columns.ranks, np.int32)
         self.codes = <const uint8_t*>self.borrow(columns.codes, np.uint8)
-        self.n_ids = self.capacity + (LLF_MANY_IDS + LLF_FEW_IDS) * (capacity > LLF_FEW_IDS)
+        self.n_ids = self.capacity + self.kernels.few_ids + LLF_MANY_IDS * (capacity > LLF_MANY_IDS)
         # Ids of 16 bits are the quickest to read, and the partition needs at least 12.
         self.id_bits = max(16, int(self.n_ids).bit_length())
         self.id_mask = <int32_t>((<Py_ssize_t>1 << self.id_bits) - 1)
@@ -31,7 +32,11 @@ cdef class NodeOrder(Workspace):
         self.former = self.ints(self.capacity)
         self.places = self.ints(self.n_rows)
         memset(self.places, LLF_VACANT, self.n_rows * sizeof(int32_t))
-        self.lists = self.ints((self.n_sorted + 1) * self.capacity)
+        # Each smaller child is at most half its parent, and is moved on by a padded parent.
+        self.pitch = self.capacity + min(capacity, <Py_ssize_t>LLF_MANY_IDS) + 16 * LLF_SLACK
+        # An odd number of cache lines spreads the lists over the cache's sets.
+        self.pitch = (self.pitch // LLF_SLACK | 1) * LLF_SLACK
+        self.lists = self.ints((self.n_sorted + 1) * self.pitch)
         self.marks = <uint32_t*>self.ints(self.id_mask // 4 + 1)
         self.spill = self.ints(self.capacity)
         self.offsets = self.ints(258)
@@ -52,10 +57,10 @@ cdef class NodeOrder(Workspace):
         # The last node may have turned out a leaf before its lists were rewritten.
         self.is_stale = not self.is_sorted
         # One subtree is finished before the next begins, so each size needs only one range.
-        if node.count <= LLF_FEW_IDS < node.id_range:
-            first += LLF_MANY_IDS
-        elif not node.count <= LLF_MANY_IDS < node.id_range:
-            return False
+        if not node.count <= self.kernels.few_ids < node.id_range:
+            if not node.count <= LLF_MANY_IDS < node.id_range:
+                return False
+            first += self.kernels.few_ids
         for i in range(node.count):
             self.former[i] = ids[i]
             self.row_of[first + i] = self.row_of[ids[i]]
@@ -74,7 +79,11 @@ cdef class NodeOrder(Workspace):
         for i in range(node.count):
             entry_of[former[i]] = entries[i]
         for slot in range(self.n_sorted):
-            replace_entries(sorted_ids(self, node, slot), node.count, entry_of, self.id_mask)
+            # As a constant, the usual mask costs no instruction.
+            if self.id_mask == UINT16_MAX:
+                replace_entries(sorted_ids(self, node, slot), node.count, entry_of, UINT16_MAX)
+            else:
+                replace_entries(sorted_ids(self, node, slot), node.count, entry_of, self.id_mask)
 
     cdef Py_ssize_t count_missing(
         self, Py_ssize_t column, const int32_t* ids, Py_ssize_t count
@@ -128,13 +137,16 @@ cdef class NodeOrder(Workspace):
             marks=self.marks,
             spill=self.spill,
             n_lists=self.n_sorted + 1,
-            pitch=self.capacity,
+            pitch=self.pitch,
             count=node.count,
             n_smaller=n_smaller,
+            smaller_at=smaller_at(node, n_smaller),
             id_range=node.id_range,
             id_mask=self.id_mask,
             keep_smaller=keep_smaller,
         )
+        if job.smaller_at >= node.count:
+            job.spill = NULL
         self.kernels.partition(&job)
 
 

@@ -86,7 +86,7 @@ INLINE void store_largest(float *out, floats a, floats b, floats c, floats d)
 #define SIXTY_FOUR(n) SIXTEEN(n), SIXTEEN(n + 16), SIXTEEN(n + 32), SIXTEEN(n + 48)
 static const uint64_t packings[] = {SIXTY_FOUR(0), SIXTY_FOUR(64), SIXTY_FOUR(128), SIXTY_FOUR(192)};
 
-INLINE ints packed(unsigned chosen, ints v)
+INLINE ints packed(size_t chosen, ints v)
 {
     const __m128i order = _mm_loadl_epi64((const __m128i *)(packings + chosen));
     return _mm256_permutevar8x32_epi32(v, _mm256_cvtepu8_epi32(order));
@@ -102,23 +102,16 @@ INLINE ints by_sign(ints signs, ints if_clear, ints if_set)
 {
     return as_ints(_mm256_blendv_ps(as_floats(if_clear), as_floats(if_set), as_floats(signs)));
 }
-INLINE void store_first(ptrdiff_t count, int32_t *address, ints v)
-{
-    const ints is_wanted = _mm256_cmpgt_epi32(all_ints((int32_t)count), load_ints(positions));
-    store_ints(address, by_sign(is_wanted, load_ints(address), v));
-}
 
-#define HELD_IDS LLF_FEW_IDS
+#define FEW_IDS 256
+#define HELD_IDS 1024
 #define LOOK_UP(k) _mm256_permutevar8x32_epi32(held[k], _mm256_srli_epi32(entry, 5))
 #define BY_BIT(bit, a, b) by_sign(_mm256_slli_epi32(entry, 31 - (bit)), a, b)
-INLINE unsigned unmarked(
-    ints entry, const int n_held, const ints *held, const uint32_t *marks, int32_t id_mask)
+INLINE unsigned marked(ints entry, const int n_held, const ints *held)
 {
-    const ints at = _mm256_srli_epi32(_mm256_and_si256(entry, all_ints(id_mask)), 5);
-    const ints word = n_held == 0
-        ? _mm256_i32gather_epi32((const int *)marks, at, 4)
+    const ints word = n_held == FEW_IDS ? LOOK_UP(0)
         : BY_BIT(9, BY_BIT(8, LOOK_UP(0), LOOK_UP(1)), BY_BIT(8, LOOK_UP(2), LOOK_UP(3)));
-    return signs(_mm256_sllv_epi32(word, _mm256_andnot_si256(entry, all_ints(31)))) ^ 255;
+    return signs(_mm256_sllv_epi32(word, _mm256_andnot_si256(entry, all_ints(31))));
 }
 
 #include "algebra.h"
@@ -163,5 +156,5 @@ TARGET ptrdiff_t llf_leader_avx2(
 const Kernels llf_avx2 = {
     gram, add_up, dot_each, project, multiply, combine, recentre, eliminate, substitute,
     link_nodes, llf_scan_avx2, scan_rounded, llf_scan_chains_avx2, llf_leader_avx2, partition,
-    collect, positive, "avx2"};
+    collect, positive, FEW_IDS, "avx2"};
 #endif

@@ -47,22 +47,17 @@ INLINE unsigned above_zero(const double *cells)
     return _mm512_cmp_pd_mask(load(cells), all(0), _CMP_GT_OQ)
         | _mm512_cmp_pd_mask(load(cells + 8), all(0), _CMP_GT_OQ) << 8;
 }
-INLINE void store_first(ptrdiff_t count, int32_t *address, ints v)
-{
-    _mm512_mask_storeu_epi32(address, (1u << count) - 1, WHOLE(v));
-}
 
+#define FEW_IDS 1024
 #define HELD_IDS LLF_MANY_IDS
 #define LOOK_UP(k) _mm512_permutex2var_epi32(WHOLE(held[k]), WHOLE(entry >> 5), WHOLE(held[k + 1]))
 #define BY_BIT(bit, a, b) \
     _mm512_mask_blend_epi32(_mm512_test_epi32_mask(WHOLE(entry), WHOLE(all_ints(1 << (bit)))), a, b)
-INLINE unsigned unmarked(
-    ints entry, const int n_held, const ints *held, const uint32_t *marks, int32_t id_mask)
+INLINE unsigned marked(ints entry, const int n_held, const ints *held)
 {
-    const __m512i word = n_held == 0 ? _mm512_i32gather_epi32(WHOLE((entry & id_mask) >> 5), marks, 4)
-        : n_held == LLF_FEW_IDS ? LOOK_UP(0)
+    const __m512i word = n_held == FEW_IDS ? LOOK_UP(0)
         : BY_BIT(11, BY_BIT(10, LOOK_UP(0), LOOK_UP(2)), BY_BIT(10, LOOK_UP(4), LOOK_UP(6)));
-    return _mm512_testn_epi32_mask(_mm512_rorv_epi32(word, WHOLE(entry)), WHOLE(all_ints(1)));
+    return _mm512_test_epi32_mask(_mm512_rorv_epi32(word, WHOLE(entry)), WHOLE(all_ints(1)));
 }
 
 #include "algebra.h"
@@ -76,5 +71,5 @@ INLINE unsigned unmarked(
 const Kernels llf_avx512 = {
     gram, add_up, dot_each, project, multiply, combine, recentre, eliminate, substitute,
     link_nodes, llf_scan_avx2, scan_rounded, llf_scan_chains_avx2, llf_leader_avx2, partition,
-    collect, positive, "avx512"};
+    collect, positive, FEW_IDS, "avx512"};
 #endif

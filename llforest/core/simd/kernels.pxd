@@ -8,7 +8,6 @@ cdef extern from "simd.h" nogil:
         LLF_PACK_ROWS
         LLF_GRAM_ROWS
         LLF_SLACK
-        LLF_FEW_IDS
         LLF_MANY_IDS
         LLF_VACANT
         LLF_MAX_LANES
@@ -93,6 +92,7 @@ cdef extern from "simd.h" nogil:
         Py_ssize_t pitch
         Py_ssize_t count
         Py_ssize_t n_smaller
+        Py_ssize_t smaller_at
         Py_ssize_t id_range
         int32_t id_mask
         int keep_smaller
@@ -123,6 +123,7 @@ cdef extern from "simd.h" nogil:
         void (*partition)(const Partition*) noexcept nogil
         void (*collect)(int32_t*, Py_ssize_t, int32_t*) noexcept nogil
         Py_ssize_t (*positive)(const double*, Py_ssize_t, int32_t*) noexcept nogil
+        Py_ssize_t few_ids
         const char* name
 
 

@@ -12,7 +12,8 @@ static ALWAYS_INLINE void partition_each(
     const ptrdiff_t count = job->count;
     const uint8_t *is_smaller = (const uint8_t *)job->marks;
     for (ptrdiff_t list = 0; list < job->n_lists; list++) {
-        int32_t *entries = job->lists + list * job->pitch, *behind = entries, *spill = job->spill;
+        int32_t *entries = job->lists + list * job->pitch, *behind = entries;
+        int32_t *spill = job->spill ? job->spill : entries + job->smaller_at;
         ptrdiff_t i = 0, moved = 0;
         /* Each entry is written to both sides, and later overwritten on the wrong one.
            Invariant: `behind` is `moved` places before `entries`. */
@@ -36,8 +37,8 @@ static ALWAYS_INLINE void partition_each(
             const int32_t entry = entries[i];
             PLACE_ENTRY(entry);
         }
-        if (keep_smaller)
-            memcpy(entries + count - moved, spill, moved * sizeof(int32_t));
+        if (keep_smaller && job->spill)
+            memcpy(entries + job->smaller_at, spill, moved * sizeof(int32_t));
     }
 }
 

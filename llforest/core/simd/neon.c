@@ -100,5 +100,5 @@ INLINE ints packed(unsigned chosen, ints v)
 const Kernels llf_neon = {
     gram, add_up, dot_each, project, multiply, combine, recentre, eliminate, substitute,
     link_nodes, scan, scan_rounded, scan_chains, leader_by_entry, partition_by_entry, collect,
-    positive, "neon"};
+    positive, 0, "neon"};
 #endif

@@ -1,77 +1,83 @@
-/* The partition of lists.h over vectors, with a bit for each id's mark.
+/* The partition of lists.h over vectors.
 
-   `unmarked` gives a bit for each entry of a vector. With `n_held` zero, it reads the marks from
-   memory. Otherwise registers hold that many, indexed by an id's low bits, which tell apart the
-   ids of one range. */
+   `marked` gives a bit for each entry of a vector. Registers hold `n_held` marks for it, a bit
+   each, indexed by an id's low bits, which tell apart the ids of one range. The marks of a wider
+   range are read from memory, one at a time: many processors run a gather instruction slowly. */
 
 #define EVERY ((1u << SPAN) - 1)
 
-static void set_bits(const Partition *job, int32_t low_bits)
+INLINE unsigned marked_in_memory(const int32_t *entries, const uint8_t *marks, uint32_t id_mask)
 {
-    const int32_t *smaller = job->smaller;
-    uint32_t *marks = job->marks;
-    for (ptrdiff_t i = 0, count = job->n_smaller; i < count; i++)
-        marks[(smaller[i] & low_bits) >> 5] |= 1u << (smaller[i] & 31);
+    unsigned found = 0;
+    UNROLL for (int k = SPAN - 1; k >= 0; k--) {
+        found = 2 * found + marks[(uint32_t)entries[k] & id_mask];
+        OPAQUE(found); /* or the sum is regrouped into twice the instructions */
+    }
+    return found;
 }
 
 INLINE void partition_lists(
-    const Partition *job, const int n_held, const int keep_smaller)
+    const Partition *job, const ptrdiff_t count, const int n_held, const uint32_t id_mask,
+    const int keep_smaller)
 {
-    const ptrdiff_t n_smaller = job->n_smaller, n_lists = job->n_lists, pitch = job->pitch;
-    const ptrdiff_t whole = (job->count - 1) / SPAN * SPAN, tail = job->count - whole;
-    const ptrdiff_t n_larger = job->count - n_smaller, copied = (n_smaller - 1) / SPAN * SPAN;
-    const int32_t id_mask = job->id_mask;
-    const uint32_t *marks = job->marks;
+    const ptrdiff_t pitch = job->pitch, smaller_at = job->smaller_at;
+    const uint8_t *marks = (const uint8_t *)job->marks;
+    const int spills = n_held == 0 && job->spill;
     ints held[8];
     UNROLL for (int k = 0; k < n_held / 32 / SPAN; k++)
         held[k] = load_ints((const int32_t *)marks + SPAN * k);
-    int32_t *entries = job->lists, *spill = job->spill;
-    for (ptrdiff_t list = 0; list < n_lists; list++, entries += pitch) {
-        int32_t *kept = entries, *moved = spill;
-        ints entry = load_ints(entries);
-        unsigned stays = unmarked(entry, n_held, held, marks, id_mask);
-        NO_UNROLL for (ptrdiff_t i = 0; i < whole; i += SPAN) {
-            const ints next = load_ints(entries + i + SPAN);
-            const unsigned next_stays = unmarked(next, n_held, held, marks, id_mask);
-            const ptrdiff_t n_staying = count_bits(stays);
-            store_ints(kept, packed(stays, entry));
-            kept += n_staying;
-            if (keep_smaller) {
-                store_ints(moved, packed(stays ^ EVERY, entry));
-                moved += SPAN - n_staying;
-            }
-            entry = next, stays = next_stays;
-        }
+    int32_t *entries = job->lists, *end = entries + job->n_lists * pitch;
+    for (; entries < end; entries += pitch) {
+        int32_t *kept = entries, *moved = spills ? job->spill : entries + smaller_at;
         /* Entries past the node's end are packed behind its own, where nothing reads them. */
-        store_first(tail, kept, packed(stays, entry));
-        if (!keep_smaller)
-            continue;
-        store_ints(moved, packed(stays ^ EVERY, entry));
-        NO_UNROLL for (ptrdiff_t i = 0; i < copied; i += SPAN) {
-            OPAQUE(spill); /* or the loop becomes a slower call of memcpy */
-            store_ints(entries + n_larger + i, load_ints(spill + i));
+        for (ptrdiff_t i = 0; i < count; i += SPAN) {
+            const ints entry = load_ints(entries + i);
+            const size_t moves = n_held ? marked(entry, n_held, held)
+                : marked_in_memory(entries + i, marks, id_mask);
+            const ptrdiff_t n_moving = count_bits(moves);
+            store_ints(kept, packed(moves ^ EVERY, entry));
+            kept += SPAN - n_moving;
+            if (keep_smaller)
+                store_ints(moved, packed(moves, entry));
+            moved += n_moving;
         }
-        store_first(n_smaller - copied, entries + n_larger + copied, load_ints(spill + copied));
+        if (spills)
+            memcpy(entries + smaller_at, job->spill, job->n_smaller * sizeof(int32_t));
     }
+}
+
+INLINE void partition_held(
+    const Partition *job, const ptrdiff_t count, const int n_held, const int keep_smaller)
+{
+    const int32_t *smaller = job->smaller;
+    uint32_t *marks = job->marks;
+    for (ptrdiff_t i = 0, n_smaller = job->n_smaller; i < n_smaller; i++)
+        marks[(smaller[i] & (n_held - 1)) >> 5] |= 1u << (smaller[i] & 31);
+    partition_lists(job, count, n_held, 0, keep_smaller);
+    memset(marks, 0, n_held / 8);
 }
 
 KERNEL void partition(const Partition *job)
 {
-    if (job->id_range <= LLF_FEW_IDS) {
-        set_bits(job, LLF_FEW_IDS - 1);
+    const ptrdiff_t count = job->count;
+    if (job->id_range <= FEW_IDS) {
+        /* Most nodes are tiny, and with a constant count a list needs no loop. */
         if (job->keep_smaller)
-            partition_lists(job, LLF_FEW_IDS, 1);
+            partition_held(job, count, FEW_IDS, 1);
+        else if (count <= SPAN)
+            partition_held(job, SPAN, FEW_IDS, 0);
+        else if (count <= 2 * SPAN)
+            partition_held(job, 2 * SPAN, FEW_IDS, 0);
         else
-            partition_lists(job, LLF_FEW_IDS, 0);
-        memset(job->marks, 0, LLF_FEW_IDS / 8);
+            partition_held(job, count, FEW_IDS, 0);
     } else if (job->id_range <= HELD_IDS) {
-        set_bits(job, HELD_IDS - 1);
-        partition_lists(job, HELD_IDS, 1);
-        memset(job->marks, 0, HELD_IDS / 8);
+        partition_held(job, count, HELD_IDS, 1);
     } else {
-        set_bits(job, -1);
-        partition_lists(job, 0, 1);
-        for (ptrdiff_t i = 0; i < job->n_smaller; i++)
-            job->marks[job->smaller[i] >> 5] = 0;
+        flip_bytes(job);
+        if (job->id_mask == UINT16_MAX)
+            partition_lists(job, count, 0, UINT16_MAX, 1);
+        else
+            partition_lists(job, count, 0, job->id_mask, 1);
+        flip_bytes(job);
     }
 }

@@ -54,5 +54,5 @@ INLINE void store_largest(float *out, floats a, floats b, floats c, floats d)
 const Kernels llf_portable = {
     gram, add_up, dot_each, project, multiply, combine, recentre, eliminate, substitute,
     link_nodes, scan, scan_rounded, scan_chains, leader_by_entry, partition_by_entry,
-    collect_by_entry, positive_by_entry, "portable"};
+    collect_by_entry, positive_by_entry, 0, "portable"};
 #endif

@@ -20,4 +20,4 @@ INLINE vec larger(vec a, vec b) { return a > b ? a : b; }
 const Kernels llf_scalar = {
     gram, add_up, dot_each, project, multiply, combine, recentre, eliminate, substitute,
     link_nodes, scan, NULL, scan_chains, leader_by_entry, partition_by_entry, collect_by_entry,
-    positive_by_entry, "scalar"};
+    positive_by_entry, 0, "scalar"};

@@ -9,8 +9,7 @@
 #define LLF_PACK_ROWS 32   /* rows centred at a time; they stay in the L1 cache */
 #define LLF_GRAM_ROWS 2048 /* most rows in one call of `gram` */
 #define LLF_SLACK 16       /* ids that a kernel may touch past the end of a list */
-#define LLF_FEW_IDS 1024   /* this many bits fit in two AVX-512 registers */
-#define LLF_MANY_IDS 4096  /* and this many in eight */
+#define LLF_MANY_IDS 4096  /* the data of this many ids stay in the cache */
 #define LLF_VACANT (-1)    /* never an entry of a sorted list */
 #define LLF_MAX_LANES 4    /* columns that one split scan handles side by side */
 
@@ -141,14 +140,15 @@ typedef struct {
     double unit, slack;
 } ChainScan;
 
-/* A stable partition, in place, of `n_lists` lists of the same ids, `pitch` apart. The ids of
-   the smaller child move to the end, or are dropped if it needs no order. */
+/* A stable partition of `n_lists` lists of the same ids, `pitch` apart. The larger child's ids
+   close up at the front. The smaller's go to `smaller_at`, or are dropped if they need no order.
+   Whatever lay behind the node's entries may be overwritten. */
 typedef struct {
     int32_t *lists;
     const int32_t *smaller;
     uint32_t *marks; /* a byte for each id up to `id_mask`; zero between calls */
-    int32_t *spill;  /* scratch */
-    ptrdiff_t n_lists, pitch, count, n_smaller;
+    int32_t *spill;  /* scratch if `smaller_at` is within the node, and otherwise NULL */
+    ptrdiff_t n_lists, pitch, count, n_smaller, smaller_at;
     ptrdiff_t id_range; /* the node's ids lie among this many consecutive ones */
     int32_t id_mask;
     int keep_smaller;
@@ -174,6 +174,7 @@ typedef struct {
     void (*partition)(const Partition *);
     void (*collect)(int32_t *, ptrdiff_t, int32_t *);
     ptrdiff_t (*positive)(const double *, ptrdiff_t, int32_t *);
+    ptrdiff_t few_ids; /* the partition is quickest for a range of at most this many */
     const char *name;
 } Kernels;
 

@@ -1,6 +1,6 @@
 """Joins a global fit to a forest, by their held-out errors."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
