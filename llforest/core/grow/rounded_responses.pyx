@@ -3,6 +3,7 @@
 from libc.math cimport INFINITY, fabs, sqrt
 
 from llforest.core.grow.node_order cimport node_ids
+from llforest.core.simd.kernels cimport LLF_SLACK
 
 cdef enum:
     # Smaller nodes often tie between columns, which only an exact scan can settle.
@@ -34,7 +35,8 @@ cdef class RoundedResponses(Workspace):
         self.most_steps = (1 << (31 - order.id_bits)) - 2
         self.largest_node = <Py_ssize_t>min((self.most_steps / 16) ** 2, order.capacity)
         self.scan.id_bits = order.id_bits
-        self.scan.scratch = <float*>self.take(2 * order.capacity, sizeof(float))
+        # A column with missing values can be scanned in two orders.
+        self.scan.scratch = <float*>self.take(LLF_SLACK * (order.n_sorted + 2), sizeof(float))
         self.entries = self.ints(order.capacity)
 
     cdef void refresh(self, Span* node) noexcept nogil:

@@ -39,13 +39,14 @@ INLINE void store_ints(int32_t *address, ints v) { _mm256_storeu_si256((ints *)a
 INLINE ints all_ints(int32_t value) { return _mm256_set1_epi32(value); }
 INLINE ints plus_ints(ints a, ints b) { return _mm256_add_epi32(a, b); }
 INLINE ints shifted_down(ints v, int bits) { return _mm256_srav_epi32(v, all_ints(bits)); }
-INLINE ints all_last(ints v) { return _mm256_permutevar8x32_epi32(v, all_ints(7)); }
-INLINE ints running_sums(ints v)
+INLINE ints earlier_quads(ints v) { return _mm256_permute2x128_si256(v, v, 0x08); }
+INLINE ints last_quad(ints v) { return _mm256_permute2x128_si256(v, v, 0x11); }
+INLINE void transpose(ints *v)
 {
-    v = plus_ints(v, _mm256_slli_epi64(v, 32));
-    v = plus_ints(v, _mm256_shuffle_epi32(_mm256_slli_si256(v, 4), 0xA0));
-    const ints ends = _mm256_shuffle_epi32(v, 0xFF);
-    return plus_ints(v, _mm256_permute2x128_si256(ends, ends, 0x08));
+    const ints a = _mm256_unpacklo_epi32(v[0], v[1]), b = _mm256_unpacklo_epi32(v[2], v[3]);
+    const ints c = _mm256_unpackhi_epi32(v[0], v[1]), d = _mm256_unpackhi_epi32(v[2], v[3]);
+    v[0] = _mm256_unpacklo_epi64(a, b), v[1] = _mm256_unpackhi_epi64(a, b);
+    v[2] = _mm256_unpacklo_epi64(c, d), v[3] = _mm256_unpackhi_epi64(c, d);
 }
 INLINE ints ints_if_above(ints a, ints b, ints v)
 {
@@ -68,10 +69,14 @@ INLINE floats floats_if_above(ints a, ints b, floats v)
 {
     return as_floats(ints_if_above(a, b, as_ints(v)));
 }
-#include "x86.h"
-INLINE void store_largest(float *out, floats a, floats b, floats c, floats d)
+INLINE void spread(floats v, floats *out)
 {
-    store_largest_of_eight(out, a, b, c, d);
+    out[0] = _mm256_shuffle_ps(v, v, 0x00), out[1] = _mm256_shuffle_ps(v, v, 0x55);
+    out[2] = _mm256_shuffle_ps(v, v, 0xAA), out[3] = _mm256_shuffle_ps(v, v, 0xFF);
+}
+INLINE void store_largest(float *out, floats v)
+{
+    _mm_storeu_ps(out, _mm_max_ps(_mm256_castps256_ps128(v), _mm256_extractf128_ps(v, 1)));
 }
 
 /* Byte k of packings[chosen] is the position of its k-th set bit: each set bit is shifted past
@@ -86,6 +91,7 @@ INLINE void store_largest(float *out, floats a, floats b, floats c, floats d)
 #define SIXTY_FOUR(n) SIXTEEN(n), SIXTEEN(n + 16), SIXTEEN(n + 32), SIXTEEN(n + 48)
 static const uint64_t packings[] = {SIXTY_FOUR(0), SIXTY_FOUR(64), SIXTY_FOUR(128), SIXTY_FOUR(192)};
 
+INLINE int count_bits(unsigned chosen) { return _mm_popcnt_u32(chosen); }
 INLINE ints packed(size_t chosen, ints v)
 {
     const __m128i order = _mm_loadl_epi64((const __m128i *)(packings + chosen));

@@ -8,7 +8,6 @@
 #define TILE_ROWS 8
 #define TILE_VECTORS 3
 #include "operators.h"
-#include "x86.h"
 
 INLINE Pair sums(vec a, vec b)
 {
@@ -19,24 +18,38 @@ INLINE Pair sums(vec a, vec b)
 }
 
 #define WHOLE(v) ((__m512i)(v))
-#define FOLD(v) \
-    _mm256_max_ps(_mm512_castps512_ps256(v), (__m256)_mm512_extractf64x4_pd((__m512d)(v), 1))
 INLINE floats larger_floats(floats a, floats b) { return _mm512_max_ps(a, b); }
 INLINE floats inverse_root(floats v) { return _mm512_rsqrt14_ps(v); }
-INLINE ints all_last(ints v) { return (ints)_mm512_permutexvar_epi32(WHOLE(all_ints(15)), WHOLE(v)); }
-INLINE ints running_sums(ints v)
+INLINE ints earlier_quads(ints v)
 {
     const __m512i zero = _mm512_setzero_si512();
-    v += (ints)_mm512_alignr_epi32(WHOLE(v), zero, 15);
-    v += (ints)_mm512_alignr_epi32(WHOLE(v), zero, 14);
+    v = (ints)_mm512_alignr_epi32(WHOLE(v), zero, 12);
     v += (ints)_mm512_alignr_epi32(WHOLE(v), zero, 12);
     return v + (ints)_mm512_alignr_epi32(WHOLE(v), zero, 8);
 }
-INLINE void store_largest(float *out, floats a, floats b, floats c, floats d)
+INLINE ints last_quad(ints v) { return (ints)_mm512_shuffle_i32x4(WHOLE(v), WHOLE(v), 0xFF); }
+INLINE void transpose(ints *v)
 {
-    store_largest_of_eight(out, FOLD(a), FOLD(b), FOLD(c), FOLD(d));
+    const __m512i a = _mm512_unpacklo_epi32(WHOLE(v[0]), WHOLE(v[1]));
+    const __m512i b = _mm512_unpacklo_epi32(WHOLE(v[2]), WHOLE(v[3]));
+    const __m512i c = _mm512_unpackhi_epi32(WHOLE(v[0]), WHOLE(v[1]));
+    const __m512i d = _mm512_unpackhi_epi32(WHOLE(v[2]), WHOLE(v[3]));
+    v[0] = (ints)_mm512_unpacklo_epi64(a, b), v[1] = (ints)_mm512_unpackhi_epi64(a, b);
+    v[2] = (ints)_mm512_unpacklo_epi64(c, d), v[3] = (ints)_mm512_unpackhi_epi64(c, d);
+}
+INLINE void spread(floats v, floats *out)
+{
+    out[0] = _mm512_shuffle_ps(v, v, 0x00), out[1] = _mm512_shuffle_ps(v, v, 0x55);
+    out[2] = _mm512_shuffle_ps(v, v, 0xAA), out[3] = _mm512_shuffle_ps(v, v, 0xFF);
+}
+INLINE void store_largest(float *out, floats v)
+{
+    const __m256 upper = (__m256)_mm512_extractf64x4_pd((__m512d)v, 1);
+    const __m256 half = _mm256_max_ps(_mm512_castps512_ps256(v), upper);
+    _mm_storeu_ps(out, _mm_max_ps(_mm256_castps256_ps128(half), _mm256_extractf128_ps(half, 1)));
 }
 
+INLINE int count_bits(unsigned chosen) { return _mm_popcnt_u32(chosen); }
 INLINE ints packed(unsigned chosen, ints v)
 {
     return (ints)_mm512_maskz_compress_epi32(chosen, WHOLE(v));

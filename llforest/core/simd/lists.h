@@ -1,9 +1,11 @@
 /* Kernels that filter lists and keep their order, an entry at a time. */
 
-static inline void flip_bytes(const Partition *job)
+static inline void mark_smaller(const Partition *job, uint8_t mark)
 {
-    for (ptrdiff_t i = 0; i < job->n_smaller; i++)
-        ((uint8_t *)job->marks)[job->smaller[i]] ^= 1;
+    const int32_t *smaller = job->smaller;
+    uint8_t *marks = (uint8_t *)job->marks;
+    for (ptrdiff_t i = 0, count = job->n_smaller; i < count; i++)
+        marks[smaller[i]] = mark;
 }
 
 static ALWAYS_INLINE void partition_each(
@@ -44,7 +46,7 @@ static ALWAYS_INLINE void partition_each(
 
 static inline void partition_by_entry(const Partition *job)
 {
-    flip_bytes(job);
+    mark_smaller(job, 1);
     /* As a constant, the usual mask costs no instruction. */
     if (job->id_mask != UINT16_MAX)
         partition_each(job, job->id_mask, 1);
@@ -52,7 +54,7 @@ static inline void partition_by_entry(const Partition *job)
         partition_each(job, UINT16_MAX, 1);
     else
         partition_each(job, UINT16_MAX, 0);
-    flip_bytes(job);
+    mark_smaller(job, 0);
 }
 
 /* Moves the entries of `places` that are not vacant to `out`. */

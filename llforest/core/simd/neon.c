@@ -33,11 +33,14 @@ INLINE void store_ints(int32_t *address, ints v) { vst1q_s32(address, v); }
 INLINE ints all_ints(int32_t value) { return vdupq_n_s32(value); }
 INLINE ints plus_ints(ints a, ints b) { return vaddq_s32(a, b); }
 INLINE ints shifted_down(ints v, int bits) { return vshlq_s32(v, vdupq_n_s32(-bits)); }
-INLINE ints all_last(ints v) { return vdupq_laneq_s32(v, 3); }
-INLINE ints running_sums(ints v)
+INLINE ints earlier_quads(ints v) { return all_ints(0); }
+INLINE ints last_quad(ints v) { return v; }
+INLINE void transpose(ints *v)
 {
-    v = vaddq_s32(v, vextq_s32(all_ints(0), v, 3));
-    return vaddq_s32(v, vextq_s32(all_ints(0), v, 2));
+    const ints a = vzip1q_s32(v[0], v[2]), b = vzip1q_s32(v[1], v[3]);
+    const ints c = vzip2q_s32(v[0], v[2]), d = vzip2q_s32(v[1], v[3]);
+    v[0] = vzip1q_s32(a, b), v[1] = vzip2q_s32(a, b);
+    v[2] = vzip1q_s32(c, d), v[3] = vzip2q_s32(c, d);
 }
 INLINE ints ints_if_above(ints a, ints b, ints v)
 {
@@ -60,10 +63,12 @@ INLINE floats inverse_root(floats v)
     const floats rough = vrsqrteq_f32(v);
     return vmulq_f32(rough, vrsqrtsq_f32(vmulq_f32(v, rough), rough));
 }
-INLINE void store_largest(float *out, floats a, floats b, floats c, floats d)
+INLINE void spread(floats v, floats *out)
 {
-    vst1q_f32(out, vpmaxq_f32(vpmaxq_f32(a, b), vpmaxq_f32(c, d)));
+    out[0] = vdupq_laneq_f32(v, 0), out[1] = vdupq_laneq_f32(v, 1);
+    out[2] = vdupq_laneq_f32(v, 2), out[3] = vdupq_laneq_f32(v, 3);
 }
+INLINE void store_largest(float *out, floats v) { vst1q_f32(out, v); }
 
 INLINE unsigned as_bits(uint32x4_t mask)
 {

@@ -73,11 +73,11 @@ KERNEL void partition(const Partition *job)
     } else if (job->id_range <= HELD_IDS) {
         partition_held(job, count, HELD_IDS, 1);
     } else {
-        flip_bytes(job);
+        mark_smaller(job, 1);
         if (job->id_mask == UINT16_MAX)
             partition_lists(job, count, 0, UINT16_MAX, 1);
         else
             partition_lists(job, count, 0, job->id_mask, 1);
-        flip_bytes(job);
+        mark_smaller(job, 0);
     }
 }

@@ -31,18 +31,21 @@ INLINE floats inverse_root(floats v) { return EACH_FLOAT(INVERSE_ROOT); }
 #endif
 
 INLINE Pair sums(vec a, vec b) { return (Pair){a[0] + a[1], b[0] + b[1]}; }
-INLINE ints all_last(ints v) { return SHUFFLE(v, v, 3, 3, 3, 3); }
-INLINE ints running_sums(ints v)
+INLINE ints earlier_quads(ints v) { return all_ints(0); }
+INLINE ints last_quad(ints v) { return v; }
+INLINE void transpose(ints *v)
 {
-    v += SHUFFLE((ints){0}, v, 3, 4, 5, 6);
-    return v + SHUFFLE((ints){0}, v, 0, 1, 4, 5);
+    const ints a = SHUFFLE(v[0], v[1], 0, 4, 1, 5), b = SHUFFLE(v[2], v[3], 0, 4, 1, 5);
+    const ints c = SHUFFLE(v[0], v[1], 2, 6, 3, 7), d = SHUFFLE(v[2], v[3], 2, 6, 3, 7);
+    v[0] = SHUFFLE(a, b, 0, 1, 4, 5), v[1] = SHUFFLE(a, b, 2, 3, 6, 7);
+    v[2] = SHUFFLE(c, d, 0, 1, 4, 5), v[3] = SHUFFLE(c, d, 2, 3, 6, 7);
 }
-INLINE void store_largest(float *out, floats a, floats b, floats c, floats d)
+INLINE void spread(floats v, floats *out)
 {
-    a = larger_floats(SHUFFLE(a, b, 0, 4, 1, 5), SHUFFLE(a, b, 2, 6, 3, 7));
-    c = larger_floats(SHUFFLE(c, d, 0, 4, 1, 5), SHUFFLE(c, d, 2, 6, 3, 7));
-    *(floats *)out = larger_floats(SHUFFLE(a, c, 0, 1, 4, 5), SHUFFLE(a, c, 2, 3, 6, 7));
+    UNROLL for (int k = 0; k < 4; k++)
+        out[k] = all_floats(v[k]);
 }
+INLINE void store_largest(float *out, floats v) { *(floats *)out = v; }
 
 #include "algebra.h"
 #include "chains.h"

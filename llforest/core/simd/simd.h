@@ -126,7 +126,7 @@ typedef struct {
 
 /* What a scan of rounded responses needs of a node. Cuts leave first..count - first rows on the left. */
 typedef struct {
-    float *scratch; /* 2 * (count + LLF_SLACK) */
+    float *scratch; /* LLF_SLACK for every two columns, as padded */
     double scale, slack;
     ptrdiff_t count, first;
     int id_bits;
