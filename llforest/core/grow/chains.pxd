@@ -5,6 +5,11 @@ from llforest.core.simd.kernels cimport ChainScan, ScanNode
 from llforest.core.workspace cimport Workspace
 
 
+cdef struct BinList:
+    const uint16_t* first
+    const uint16_t* end
+
+
 # Bounds the gains of all few-valued columns at once, from sparse histograms.
 #
 # Either child's sums give a cut's gain, so a column's commonest value is never counted. Each row
@@ -21,6 +26,7 @@ cdef class Chains(Workspace):
     cdef ChainScan job
     cdef const uint16_t* listed_bins
     cdef const int64_t* list_starts
+    cdef BinList* row_lists  # of the node's rows
     cdef const int32_t* of_columns
     cdef double* chain_bounds
     # In rough processor cycles.

@@ -12,7 +12,6 @@ cdef enum:
     PADDING = 4
     # A column has two chains, and two more if its missing values can go left.
     PER_COLUMN = 4
-    AHEAD = 4
 
 CHAINS_ABREAST, LIST_PADDING, CHAINS_PER_COLUMN = LLF_MAX_LANES, PADDING, PER_COLUMN
 
@@ -28,28 +27,27 @@ cdef class Chains(Workspace):
         self.job.pitch = LLF_MAX_LANES * layout.lengths.sum() + PADDING
         self.job.bins = self.doubles(n_planes * self.job.pitch)
         self.chain_bounds = self.doubles(LLF_MAX_LANES * self.job.n_groups + 1)
+        self.row_lists = <BinList*>self.take(order.capacity, sizeof(BinList))
         self.cost_per_row = 10 + 2.0 * len(layout.listed_bins) / order.n_rows
         self.cost_per_node = 1.5 * self.job.pitch
 
     cdef void bound(
         self, Span node, const int32_t* columns, Py_ssize_t n_columns, double* bounds
     ) noexcept nogil:
-        cdef const int32_t* ids = node_ids(self.order, node)
         cdef const double* response = self.scan.response
         cdef const double* found = self.chain_bounds
         cdef const int32_t* own
+        cdef double* bins = self.job.bins
         cdef Py_ssize_t i, k, outputs = self.scan.outputs
-        cdef double best, unit = 0
-        for i in range(node.count):
-            unit += fabs(response[ids[i] * outputs])
+        cdef double best, unit = list_rows(self, node)
         self.job.count, self.job.unit = node.count, 4 * unit
         # There are about `count` additions, and each errs by a share of at most `count`.
         self.job.slack = (node.count + 2.0) * (node.count + 2.0) * DBL_EPSILON * self.job.unit
-        fill(self, node, 0, response, outputs, 1 / self.job.unit if unit > 0 else 0, 1)
+        fill(self, node, bins, response, outputs, 1 / self.job.unit if unit > 0 else 0, 1)
         for k in range(1, outputs):
-            fill(self, node, k, response + k, outputs, 1, 0)
+            fill(self, node, bins + k * self.job.pitch, response + k, outputs, 1, 0)
         if self.scan.weight != NULL:
-            fill(self, node, outputs, self.scan.weight, 1, 1, 0)
+            fill(self, node, bins + outputs * self.job.pitch, self.scan.weight, 1, 1, 0)
         self.order.kernels.scan_chains(self.scan, &self.job, self.chain_bounds)
         for i in range(n_columns):
             own, best = self.of_columns + columns[i] * PER_COLUMN, bounds[i]
@@ -58,27 +56,41 @@ cdef class Chains(Workspace):
             bounds[i] = best
 
 
+cdef double list_rows(Chains self, Span node) noexcept nogil:
+    # In a pass of its own, so that its cache misses overlap. Returns the sum of absolute responses.
+    cdef const int32_t* ids = node_ids(self.order, node)
+    cdef const int32_t* row_of = self.order.row_of
+    cdef const int64_t* starts = self.list_starts
+    cdef const uint16_t* listed = self.listed_bins
+    cdef const double* response = self.scan.response
+    cdef BinList* lists = self.row_lists
+    cdef Py_ssize_t i, row, outputs = self.scan.outputs
+    cdef double total = 0
+    for i in range(node.count):
+        row = row_of[ids[i]]
+        lists[i] = BinList(listed + starts[row], listed + starts[row + 1])
+        prefetch(lists[i].first)
+        total += fabs(response[ids[i] * outputs])
+    return total
+
+
 cdef void fill(
     Chains self,
     Span node,
-    Py_ssize_t plane,
+    double* bins,
     const double* values,
     Py_ssize_t step,
     double scale,
     double offset,
 ) noexcept nogil:
     cdef const int32_t* ids = node_ids(self.order, node)
-    cdef const int32_t* row_of = self.order.row_of
-    cdef const int64_t* starts = self.list_starts
-    cdef const uint16_t* listed = self.listed_bins
+    cdef const BinList* lists = self.row_lists
     cdef const uint16_t* own
     cdef const uint16_t* end
-    cdef double* bins = self.job.bins + plane * self.job.pitch
     cdef Py_ssize_t i, k
     cdef double value
     for i in range(node.count):
-        prefetch(listed + starts[row_of[ids[min(i + AHEAD, node.count - 1)]]])
-        own, end = listed + starts[row_of[ids[i]]], listed + starts[row_of[ids[i]] + 1]
+        own, end = lists[i].first, lists[i].end
         value = offset + scale * values[ids[i] * step]
         while own < end:
             for k in range(PADDING):

@@ -62,6 +62,8 @@ cdef class EffectRelabeller(Relabeller):
     cdef bint label(self, const int32_t* ids, Py_ssize_t count) noexcept nogil:
         cdef Py_ssize_t k, m, capacity = self.capacity
         cdef double squares = 0
+        if self.outputs == 1:
+            return label_one_effect(self, ids, count)
         for k in range(self.n_variables):
             centre(self, self.variables + k * capacity, self.centred + k * capacity, ids, count)
         if not factor_moments(self, ids, count):
@@ -76,6 +78,37 @@ cdef class EffectRelabeller(Relabeller):
                     self, self.labels + k * capacity, k * self.n_outcomes + m, ids, count
                 )
         return self.sum_of_squares > ROUNDING * squares
+
+
+cdef bint label_one_effect(
+    EffectRelabeller node, const int32_t* ids, Py_ssize_t count
+) noexcept nogil:
+    # The usual case of `label`, in half the passes over the rows.
+    cdef const double* z = node.instruments
+    cdef const double* w = node.regressors
+    cdef const double* y = node.outcomes
+    cdef const double* weight = node.weight
+    cdef double* labels = node.labels
+    cdef double mean = y[ids[0]] + mean_offset(node, y, ids, count)
+    cdef double a, moment = 0, absolute = 0, total = 0, squares = 0, product, effect
+    cdef Py_ssize_t i, k, id, capacity = node.capacity
+    for k in range(node.n_variables):
+        centre(node, node.variables + k * capacity, node.centred + k * capacity, ids, count)
+    for i in range(count):
+        id = ids[i]
+        a, product = weight_of(weight, id), z[id] * (y[id] - mean)
+        moment += a * z[id] * w[id]
+        absolute += fabs(a * z[id] * w[id])
+        total += a * product
+        squares += a * product * product
+    if fabs(moment) <= NO_FIRST_STAGE * absolute:
+        return False
+    effect = total / moment
+    for i in range(count):
+        id = ids[i]
+        labels[id] = z[id] * (y[id] - mean - effect * w[id])
+    node.sum_of_squares = centre_response(node, labels, 0, ids, count)
+    return node.sum_of_squares > ROUNDING * squares
 
 
 cdef inline void centre(

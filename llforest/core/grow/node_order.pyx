@@ -99,11 +99,10 @@ cdef class NodeOrder(Workspace):
     cdef bint arrange(
         self, Span node, Py_ssize_t column, int32_t* ids, int32_t* keys
     ) noexcept nogil:
-        cdef Py_ssize_t i, place, slot = self.slot[column]
+        cdef Py_ssize_t i, slot = self.slot[column]
         cdef const int32_t* source
         cdef const int32_t* ranks
-        cdef const uint8_t* codes
-        cdef int32_t code, id_mask = self.id_mask
+        cdef int32_t id_mask = self.id_mask
         if slot >= 0:
             source = sorted_ids(self, node, slot)
             for i in range(node.count):
@@ -114,18 +113,7 @@ cdef class NodeOrder(Workspace):
             for i in range(node.count):
                 keys[i] = ranks[self.row_of[ids[i]]]
             return True
-        source, codes = node_ids(self, node), self.codes + ~slot
-        memset(self.offsets, 0, (self.n_values[column] + 2) * sizeof(int32_t))
-        for i in range(node.count):
-            self.offsets[codes[self.row_of[source[i]] * self.n_few_valued] + 1] += 1
-        for i in range(self.n_values[column]):
-            self.offsets[i + 1] += self.offsets[i]
-        # A counting sort. Invariant: offsets[code] is the next free place for that code.
-        for i in range(node.count):
-            code = codes[self.row_of[source[i]] * self.n_few_valued]
-            place = self.offsets[code]
-            self.offsets[code] += 1
-            ids[place], keys[place] = source[i], code
+        sort_by_codes(self, node, column, ids, keys)
         return True
 
     cdef void partition(
@@ -148,6 +136,38 @@ cdef class NodeOrder(Workspace):
         if job.smaller_at >= node.count:
             job.spill = NULL
         self.kernels.partition(&job)
+
+
+cdef void sort_by_codes(
+    NodeOrder order, Span node, Py_ssize_t column, int32_t* ids, int32_t* keys
+) noexcept nogil:
+    cdef const int32_t* source = node_ids(order, node)
+    cdef const int32_t* row_of = order.row_of
+    cdef const uint8_t* codes = order.codes + ~order.slot[column]
+    cdef int32_t* own = order.spill
+    cdef int32_t* offsets = order.offsets
+    cdef Py_ssize_t i, place, ones = 0, zeros = 0, width = order.n_few_valued
+    for i in range(node.count):
+        own[i] = codes[row_of[source[i]] * width]
+        ones += own[i]
+    if order.n_values[column] + order.has_missing[column] == 2:
+        # A dummy's two counters fit in registers, where they are far quicker to update.
+        ones = node.count - ones
+        for i in range(node.count):
+            place = zeros + ((ones - zeros) & -own[i])
+            ids[place], keys[place] = source[i], own[i]
+            ones, zeros = ones + own[i], zeros + 1 - own[i]
+        return
+    memset(offsets, 0, (order.n_values[column] + 2) * sizeof(int32_t))
+    for i in range(node.count):
+        offsets[own[i] + 1] += 1
+    for i in range(order.n_values[column]):
+        offsets[i + 1] += offsets[i]
+    # A counting sort. Invariant: offsets[code] is the next free place for that code.
+    for i in range(node.count):
+        place = offsets[own[i]]
+        offsets[own[i]] += 1
+        ids[place], keys[place] = source[i], own[i]
 
 
 cdef inline void replace_entries(

@@ -63,17 +63,29 @@ cdef inline double mean_offset(
     return (total + other) / node.total_weight
 
 
+cdef inline double respond(double* response, double centred, double weight) noexcept nogil:
+    response[0] = weight * centred
+    return response[0] * centred
+
+
 # Makes one output's response from some values, and returns their weighted sum of squares.
 cdef inline double centre_response(
     Relabeller node, const double* values, Py_ssize_t output, const int32_t* ids, Py_ssize_t count
 ) noexcept nogil:
     cdef double first = values[ids[0]], offset = mean_offset(node, values, ids, count)
-    cdef double squares = 0, centred, weighted
+    cdef double squares = 0, other = 0
     cdef double* response = node.response + output
+    cdef const double* weight = node.weight
     cdef Py_ssize_t i, outputs = node.outputs
-    for i in range(count):
-        centred = values[ids[i]] - first - offset
-        weighted = weight_of(node.weight, ids[i]) * centred
-        response[ids[i] * outputs] = weighted
-        squares += weighted * centred
-    return squares
+    # Two sums again. An odd count's first row has a turn of its own.
+    other = count % 2 * respond(response + ids[0] * outputs, -offset, weight_of(weight, ids[0]))
+    for i in range(count % 2, count, 2):
+        squares += respond(
+            response + ids[i] * outputs, values[ids[i]] - first - offset, weight_of(weight, ids[i])
+        )
+        other += respond(
+            response + ids[i + 1] * outputs,
+            values[ids[i + 1]] - first - offset,
+            weight_of(weight, ids[i + 1]),
+        )
+    return squares + other

@@ -8,6 +8,7 @@ cdef class Sampler(Workspace):
     cdef Py_ssize_t n_rows, n_clusters, bag_clusters, tree_clusters, split_clusters
     cdef Py_ssize_t rows_per_cluster
     cdef bint honest
+    cdef bint rows_are_clusters  # row i alone is cluster i
     cdef const int32_t* cluster_starts
     cdef const int32_t* cluster_rows
     cdef const double* weight

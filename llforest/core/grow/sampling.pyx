@@ -17,6 +17,9 @@ cdef class Sampler(Workspace):
         self.split_clusters = plan.split_clusters
         self.rows_per_cluster = plan.rows_per_cluster
         self.honest = plan.honest
+        self.rows_are_clusters = self.n_clusters == self.n_rows and (
+            np.diff(plan.cluster_rows) > 0
+        ).all()
         self.cluster_starts = <const int32_t*>self.borrow(plan.cluster_starts, np.int32)
         self.cluster_rows = <const int32_t*>self.borrow(plan.cluster_rows, np.int32)
         self.weight = <const double*>self.borrow(weight, np.float64)
@@ -35,25 +38,17 @@ cdef class Sampler(Workspace):
             shuffle_front(state, self.clusters, self.n_clusters, self.bag_clusters)
 
     cdef void draw_tree(self, uint64_t* state, uint8_t* drawn) noexcept nogil:
-        cdef Py_ssize_t i, k, cluster, size
-        cdef const int32_t* rows
-        cdef uint64_t* chosen
+        cdef Py_ssize_t i, n_split = self.split_clusters if self.honest else self.tree_clusters
+        cdef const int32_t* clusters = self.clusters
         shuffle_front(state, self.clusters, self.bag_clusters, self.tree_clusters)
-        for i in range(self.tree_clusters):
-            cluster = self.clusters[i]
-            drawn[cluster >> 3] |= 1 << (cluster & 7)
-            chosen = self.fills if self.honest and i >= self.split_clusters else self.splits
-            if self.n_clusters == self.n_rows:
-                add_row(chosen, self.cluster_rows[cluster])
-                continue
-            rows = self.cluster_rows + self.cluster_starts[cluster]
-            size = self.cluster_starts[cluster + 1] - self.cluster_starts[cluster]
-            if size > self.rows_per_cluster:
-                memcpy(self.members, rows, size * sizeof(int32_t))
-                shuffle_front(state, self.members, size, self.rows_per_cluster)
-                rows, size = self.members, self.rows_per_cluster
-            for k in range(size):
-                add_row(chosen, rows[k])
+        add_clusters(self, state, clusters, n_split, self.splits)
+        add_clusters(self, state, clusters + n_split, self.tree_clusters - n_split, self.fills)
+        if self.rows_are_clusters:
+            for i in range((self.n_clusters + 7) // 8):
+                drawn[i] = <uint8_t>((self.splits[i >> 3] | self.fills[i >> 3]) >> 8 * (i & 7))
+        else:
+            for i in range(self.tree_clusters):
+                drawn[clusters[i] >> 3] |= 1 << (clusters[i] & 7)
         if not self.honest:
             memcpy(self.fills, self.splits, (self.n_rows // 64 + 1) * sizeof(uint64_t))
         self.n_split = drain(self, self.splits, self.split_rows)
@@ -62,6 +57,26 @@ cdef class Sampler(Workspace):
 
 cdef inline void add_row(uint64_t* chosen, int32_t row) noexcept nogil:
     chosen[row >> 6] |= <uint64_t>1 << (row & 63)
+
+
+cdef void add_clusters(
+    Sampler sampler, uint64_t* state, const int32_t* clusters, Py_ssize_t count, uint64_t* chosen
+) noexcept nogil:
+    cdef Py_ssize_t i, k, size
+    cdef const int32_t* rows
+    if sampler.rows_are_clusters:
+        for i in range(count):
+            add_row(chosen, clusters[i])
+        return
+    for i in range(count):
+        rows = sampler.cluster_rows + sampler.cluster_starts[clusters[i]]
+        size = sampler.cluster_starts[clusters[i] + 1] - sampler.cluster_starts[clusters[i]]
+        if size > sampler.rows_per_cluster:
+            memcpy(sampler.members, rows, size * sizeof(int32_t))
+            shuffle_front(state, sampler.members, size, sampler.rows_per_cluster)
+            rows, size = sampler.members, sampler.rows_per_cluster
+        for k in range(size):
+            add_row(chosen, rows[k])
 
 
 cdef Py_ssize_t drain(Sampler sampler, uint64_t* chosen, int32_t* rows) noexcept nogil:

@@ -32,6 +32,7 @@ cdef class Splitter(Workspace):
     cdef const int32_t* fewest_tried
     cdef int32_t* columns
     cdef double* gains
+    cdef int32_t* cuts
     cdef double* cut_gains
     # The latest search, by number, in which each gain was made exact.
     cdef Py_ssize_t* exact_in

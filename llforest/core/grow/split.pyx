@@ -35,7 +35,7 @@ cdef class Splitter(Workspace):
         self.fewest_tried = <const int32_t*>self.borrow(fewest.astype(np.int32), np.int32)
         self.columns = self.ints(order.n_columns)
         self.gains = self.doubles(order.n_columns + LLF_MAX_LANES)
-        self.cut_gains = self.doubles(order.capacity)
+        self.cuts, self.cut_gains = self.ints(order.capacity), self.doubles(order.capacity)
         self.exact_in = <Py_ssize_t*>self.take(order.n_columns, sizeof(Py_ssize_t))
         self.arranged, self.keys = self.ints(order.capacity), self.ints(order.capacity)
         self.other_arranged, self.other_keys = self.ints(order.capacity), self.ints(order.capacity)
@@ -151,10 +151,12 @@ cdef double best_cut(
     for k in range(self.labels.n_balanced):
         scan.first = max(scan.first, smallest_child(self, k, ids, 1, count))
         scan.last = min(scan.last, count - smallest_child(self, k, ids + count - 1, -1, count))
-    if scan.outputs == 1 and scan.weight == NULL:
-        best = fill_plain_gains(self, scan, ids, keys, count)
-    else:
+    if scan.outputs > 1 or scan.weight != NULL:
         best = fill_gains(self, scan, ids, keys, count)
+    elif keys == NULL:
+        best = fill_plain_gains(self, scan, ids, count)
+    else:
+        return best_between_ties(self, scan, ids, keys, count, n_left)
     cut = scan.first
     while best > 0 and not gains[cut] >= best * TIED:
         cut += 1
@@ -162,12 +164,40 @@ cdef double best_cut(
     return best
 
 
-cdef inline bint separates(const int32_t* keys, Py_ssize_t cut) noexcept nogil:
-    return keys == NULL or keys[cut - 1] != keys[cut]
+cdef inline double best_between_ties(
+    Splitter self,
+    ScanNode scan,
+    const int32_t* ids,
+    const int32_t* keys,
+    Py_ssize_t count,
+    Py_ssize_t* n_left,
+) noexcept nogil:
+    # Few cuts may lie between unequal keys, so those are listed first, with their left sums.
+    cdef const double* reciprocal = self.bounds.reciprocal
+    cdef double* gains = self.cut_gains
+    cdef int32_t* cuts = self.cuts
+    cdef Py_ssize_t k, cut, n_cuts = 0
+    cdef double total = 0, best = 0
+    for cut in range(1, scan.first):
+        total += scan.response[ids[cut - 1]]
+    cuts[0] = <int32_t>scan.first
+    for cut in range(scan.first, scan.last + 1):
+        total += scan.response[ids[cut - 1]]
+        gains[n_cuts], cuts[n_cuts] = total, <int32_t>cut
+        n_cuts += keys[cut - 1] != keys[cut]
+    for k in range(n_cuts):
+        gains[k] = gains[k] * gains[k] - scan.penalty
+        gains[k] *= reciprocal[cuts[k]] + reciprocal[count - cuts[k]]
+        best = max(best, gains[k])
+    k = 0
+    while best > 0 and not gains[k] >= best * TIED:
+        k += 1
+    n_left[0] = cuts[k]
+    return best
 
 
 cdef inline double fill_plain_gains(
-    Splitter self, ScanNode scan, const int32_t* ids, const int32_t* keys, Py_ssize_t count
+    Splitter self, ScanNode scan, const int32_t* ids, Py_ssize_t count
 ) noexcept nogil:
     cdef const double* reciprocal = self.bounds.reciprocal
     cdef double* gains = self.cut_gains
@@ -179,7 +209,6 @@ cdef inline double fill_plain_gains(
     for cut in range(scan.first, scan.last + 1):
         total += scan.response[ids[cut - 1]]
         gain = (total * total - scan.penalty) * (reciprocal[cut] + reciprocal[count - cut])
-        gain *= separates(keys, cut)
         gains[cut], best = gain, max(best, gain)
     return best
 
@@ -203,7 +232,7 @@ cdef inline double fill_gains(
         gains[cut] *= scan.total_weight / (left * right) if right > 0 else 0
         gains[cut] -= scan.penalty * (reciprocal[cut] + reciprocal[count - cut])
     for cut in range(scan.first, scan.last + 1):
-        if not separates(keys, cut):
+        if keys != NULL and keys[cut - 1] == keys[cut]:
             gains[cut] = 0
         best = max(best, gains[cut])
     return best
