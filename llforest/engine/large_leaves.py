@@ -66,14 +66,16 @@ def plan_sums(forest: AnyForest, equation: Equation, penalties: Penalties | None
     def cost(min_size: int) -> float:
         """Count the additions of a Gram matrix for an out-of-bag query, roughly."""
         large, scale = sizes >= min_size, forest.n_trees / some.n_trees
-        if min_size < length and 8 * length * large.sum() * scale > LEAF_SUM_BYTES:
+        filled = 8 * length * large.sum() * scale / LEAF_SUM_BYTES
+        if min_size < length and filled > 1:
             return np.inf
         entries = chances[~large] @ sizes[~large]
         # A row is added once however many leaves it is in, but each of its entries is looked up.
-        distinct = -0.7 * n_rows * np.expm1(-0.4 * entries / n_rows)
-        summing = sizes[large].sum() * scale / n_rows
-        # Sums come from far out in memory, and so count double.
-        return float(2 * (chances[large].sum() + summing) + distinct + 5 * entries / (length + 50))
+        distinct = -0.5 * n_rows * np.expm1(-0.7 * entries / n_rows)
+        summing, n_used = sizes[large].sum() * scale / n_rows, chances[large].sum()
+        # The more sums there are, the further out in memory they lie. Using any has a fixed cost.
+        reading = (2 + 4 * filled) * n_used - 30 * np.expm1(-n_used)
+        return float(reading + 2 * summing + distinct + 12 * entries / (length + 50))
 
     min_size = min([length, *(size for size in _MIN_SIZES[::-1] if size < length)], key=cost)
     origin = np.zeros(equation.matrix.shape[1])
