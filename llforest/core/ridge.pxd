@@ -1,4 +1,5 @@
 cimport cython
+from libc.math cimport fabs
 from libc.stdint cimport int32_t
 
 from llforest.core.simd.kernels cimport Factors, GramJob, Kernels, RowSet
@@ -40,7 +41,7 @@ cdef class Ridge(Workspace):
     cdef int32_t* unknowns
     cdef int32_t* block_of
     cdef Py_ssize_t* sources
-    cdef double* unpenalised
+    cdef double* unpenalised  # with room for the further rows of an `Abreast`
     cdef double* tolerance
     cdef double mean_diagonal
     cdef Factors factors
@@ -56,9 +57,11 @@ cdef class Ridge(Workspace):
     # Adds Gram matrices that were taken about the centre less `shift`. They are overwritten.
     cdef void absorb(self, double* raw, const double* shift) noexcept nogil
     cdef void move_centre(self, const double* shift) noexcept nogil
-    # `ll_lambda` is n_blocks x n_terms; infinity leaves a term out. Each is scaled by the term's
-    # own diagonal entry if `ll_weight_penalty`, or else by their mean. False if an effect is not
-    # identified, or without regressors the level.
+    # Lays out the unpenalised system. `ll_lambda` is n_blocks x n_terms, and infinity leaves a
+    # term out.
+    cdef void choose_unknowns(self, const double* ll_lambda) noexcept nogil
+    # Does that, and factors the penalised one. False if an effect is not identified, or without
+    # regressors the level.
     cdef bint factor(self, const double* ll_lambda, bint ll_weight_penalty) noexcept nogil
     # Solves in place. The transposed system gives a combination of the rows of the inverse.
     cdef void solve(self, double* vector, bint transposed) noexcept nogil
@@ -72,3 +75,17 @@ cdef class Ridge(Workspace):
     cdef void score(self, const double* residual, const double* zeta, double* out) noexcept nogil
     # The number of the Gram matrix that is weighted by one instrument and one regressor.
     cdef Py_ssize_t gram_of(self, Py_ssize_t instrument_block, Py_ssize_t block) noexcept nogil
+
+
+# Where a slope, given by its place among the unknowns, is in `ll_lambda`.
+cdef inline Py_ssize_t lambda_at(Ridge ridge, Py_ssize_t unknown) noexcept nogil:
+    return ridge.unknowns[unknown] - 1 + ridge.block_of[unknown] * (ridge.n_terms - ridge.stride)
+
+
+# What its lambda is multiplied by: its own diagonal entry, or their mean.
+cdef inline double penalty_scale(
+    Ridge ridge, Py_ssize_t unknown, bint ll_weight_penalty
+) noexcept nogil:
+    if ll_weight_penalty:
+        return fabs(ridge.unpenalised[unknown * (ridge.factors.stride + 1)])
+    return ridge.mean_diagonal

@@ -50,7 +50,7 @@ cdef class Ridge(Workspace):
         cdef Py_ssize_t most = self.n_coefficients
         self.unknowns, self.block_of = self.ints(most), self.ints(most)
         self.sources = <Py_ssize_t*>self.take(self.n_blocks, sizeof(Py_ssize_t))
-        self.unpenalised = self.doubles(most * most)
+        self.unpenalised = self.doubles((most + self.n_outcomes + 3) * most)
         self.factors.matrix = self.doubles(most * most)
         self.factors.inverse_pivot = self.doubles(most)
         self.tolerance = self.doubles(most)
@@ -111,9 +111,8 @@ cdef class Ridge(Workspace):
         for i in range(1, self.padding_at):
             self.centre[i] += shift[i]
 
-    cdef bint factor(self, const double* ll_lambda, bint ll_weight_penalty) noexcept nogil:
-        cdef Py_ssize_t block, term, i, position, stride, size = self.n_blocks
-        cdef double* diagonal
+    cdef void choose_unknowns(self, const double* ll_lambda) noexcept nogil:
+        cdef Py_ssize_t block, term, position, size = self.n_blocks
         # Intercepts come first, so a term that is collinear with them is the one dropped.
         # Invariant: `assembled` says that the first `size` unknowns are those of the last system.
         for block in range(self.n_blocks):
@@ -128,14 +127,14 @@ cdef class Ridge(Workspace):
         if not self.assembled or size != self.size:
             self.size = size
             assemble(self)
-        stride = self.factors.stride
-        memcpy(self.factors.matrix, self.unpenalised, size * stride * sizeof(double))
-        for i in range(self.n_blocks, size):
-            block = self.block_of[i]
-            term = self.unknowns[i] - block * self.stride - 1
-            diagonal = self.factors.matrix + i * stride + i
-            diagonal[0] += ll_lambda[block * self.n_terms + term] * (
-                fabs(diagonal[0]) if ll_weight_penalty else self.mean_diagonal
+
+    cdef bint factor(self, const double* ll_lambda, bint ll_weight_penalty) noexcept nogil:
+        self.choose_unknowns(ll_lambda)
+        cdef Py_ssize_t i, block, stride = self.factors.stride
+        memcpy(self.factors.matrix, self.unpenalised, self.size * stride * sizeof(double))
+        for i in range(self.n_blocks, self.size):
+            self.factors.matrix[i * stride + i] += (
+                ll_lambda[lambda_at(self, i)] * penalty_scale(self, i, ll_weight_penalty)
             )
         self.kernels.eliminate(&self.factors, self.tolerance)
         for block in range(self.n_blocks > 1, self.n_blocks):

@@ -82,6 +82,24 @@ def test_a_path_equals_separate_fits_and_infinity_drops_a_term(instruction_set):
         np.testing.assert_allclose(together[:, k], alone[:, 0], 1e-11)
 
 
+@pytest.mark.parametrize("kind", LINEAR_KINDS)
+@pytest.mark.parametrize("by_weight", [False, True])
+@pytest.mark.parametrize(("n", "d"), [(300, 2), (300, 6), (40, 12)])
+def test_penalties_solved_together_equal_those_solved_alone(kind, by_weight, n, d, instruction_set):
+    """One term repeats another and one is constant. In the smallest sample, fits interpolate."""
+    sample, _, forest = grown(kind, n, d, min_node_size=2)
+    terms = linear_terms(sample.x).take(np.array([*range(d), d - 1, 0]))
+    smoother = build_smoother(forest, sample, terms, Runner())
+    smoother.equation.matrix[:, d + 2] = 1
+    path = np.tile([0, *np.geomspace(1e-3, 30, 15)], (d + 2, sample.n_blocks, 1)).T.copy()
+    path[11:, 0, :2] = np.inf
+    points = Points(sample.x[:10], sample.clusters[:10])
+    together = smoother.estimates(points, Penalties(path, by_weight), Runner())
+    alone = [smoother.estimates(points, Penalties(one[None], by_weight), Runner()) for one in path]
+    assert np.isfinite(together).mean() > 0.5
+    np.testing.assert_allclose(together, np.hstack(alone), 1e-7, 1e-9)
+
+
 @pytest.mark.parametrize("decimals", [0, 8])
 def test_uncorrected_quantiles_are_weighted_quantiles(decimals, instruction_set):
     sample, terms, forest = grown("mean", 900, 3)

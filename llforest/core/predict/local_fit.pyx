@@ -7,6 +7,7 @@ from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcpy
 
 from llforest.core.predict.local_system cimport LocalSystem
+from llforest.core.predict.penalty_runs cimport PenaltyRuns
 from llforest.core.predict.variance cimport LittleBags
 
 import numpy as np
@@ -40,14 +41,19 @@ def estimate_path(smoother, queries, penalties, cancelled):
         (len(queries.x), system.n_candidates, system.n_outputs), np.nan
     )
     cdef double* theta = system.doubles(system.ridge.n_coefficients)
-    cdef Py_ssize_t query, candidate
+    cdef PenaltyRuns runs = PenaltyRuns(system, penalties.ll_lambda)
+    cdef Py_ssize_t query, candidate, n_solved
     with nogil:
         system.neighbours.locate()
         for query in range(out.shape[0]):
-            if system.load(query):
-                for candidate in range(system.n_candidates):
-                    if system.factor(candidate):
-                        estimate_all(system, theta, &out[query, candidate, 0])
+            if not system.load(query):
+                continue
+            candidate = 0
+            while candidate < system.n_candidates:
+                n_solved = runs.estimate(candidate, &out[query, candidate, 0])
+                if n_solved == 0 and system.factor(candidate):
+                    estimate_all(system, theta, &out[query, candidate, 0])
+                candidate += max(1, n_solved)
     return np.asarray(out)
 
 

@@ -41,6 +41,8 @@ cdef class LocalSystem(Workspace):
     # False if no tree has a leaf for the query.
     cdef bint load(self, Py_ssize_t query) noexcept nogil
     cdef bint factor(self, Py_ssize_t candidate) noexcept nogil
+    # Whether the ridge's latest system has at least as many unknowns as the query has neighbours.
+    cdef bint would_interpolate(self) noexcept nogil
     # One row of the readout, applied to the targets' coefficients. Term 0 is the intercept.
     cdef double read(self, const double* theta, Py_ssize_t row, Py_ssize_t term) noexcept nogil
     # That row's combination of the rows of the penalised inverse.

@@ -73,11 +73,14 @@ cdef class LocalSystem(Workspace):
         cdef Py_ssize_t i, n_slopes = self.ridge.n_blocks * self.ridge.n_terms
         cdef const double* ll_lambda = self.ll_lambda + candidate * n_slopes
         cdef bint identified = self.ridge.factor(ll_lambda, self.ll_weight_penalty)
-        if self.n_large_used or self.neighbours.count > self.ridge.size:
+        if not self.would_interpolate():
             return identified
         for i in range(n_slopes):
             self.fallback_lambda[i] = ll_lambda[i] if ll_lambda[i] > 0 else INTERPOLATION_LAMBDA
         return self.ridge.factor(self.fallback_lambda, self.ll_weight_penalty)
+
+    cdef bint would_interpolate(self) noexcept nogil:
+        return not self.n_large_used and self.neighbours.count <= self.ridge.size
 
     cdef double read(self, const double* theta, Py_ssize_t row, Py_ssize_t term) noexcept nogil:
         cdef Py_ssize_t k

@@ -120,6 +120,7 @@ INLINE unsigned marked(ints entry, const int n_held, const ints *held)
     return signs(_mm256_sllv_epi32(word, _mm256_andnot_si256(entry, all_ints(31))));
 }
 
+#include "abreast.h"
 #include "algebra.h"
 #include "chains.h"
 #include "links.h"
@@ -161,6 +162,6 @@ TARGET ptrdiff_t llf_leader_avx2(
 
 const Kernels llf_avx2 = {
     gram, add_up, dot_each, project, multiply, combine, recentre, eliminate, substitute,
-    link_nodes, llf_scan_avx2, scan_rounded, llf_scan_chains_avx2, llf_leader_avx2, partition,
-    collect, positive, FEW_IDS, "avx2"};
+    solve_abreast, link_nodes, llf_scan_avx2, scan_rounded, llf_scan_chains_avx2, llf_leader_avx2,
+    partition, collect, positive, FEW_IDS, "avx2"};
 #endif

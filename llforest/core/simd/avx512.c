@@ -18,6 +18,7 @@ INLINE Pair sums(vec a, vec b)
 }
 
 #define WHOLE(v) ((__m512i)(v))
+INLINE vec larger(vec a, vec b) { return _mm512_max_pd(a, b); }
 INLINE floats larger_floats(floats a, floats b) { return _mm512_max_ps(a, b); }
 INLINE floats inverse_root(floats v) { return _mm512_rsqrt14_ps(v); }
 INLINE ints earlier_quads(ints v)
@@ -73,6 +74,7 @@ INLINE unsigned marked(ints entry, const int n_held, const ints *held)
     return _mm512_test_epi32_mask(_mm512_rorv_epi32(word, WHOLE(entry)), WHOLE(all_ints(1)));
 }
 
+#include "abreast.h"
 #include "algebra.h"
 #include "links.h"
 #include "lists.h"
@@ -83,6 +85,6 @@ INLINE unsigned marked(ints entry, const int n_held, const ints *held)
 /* Scans have four lanes, as eight would mostly be idle, so they are those of AVX2. */
 const Kernels llf_avx512 = {
     gram, add_up, dot_each, project, multiply, combine, recentre, eliminate, substitute,
-    link_nodes, llf_scan_avx2, scan_rounded, llf_scan_chains_avx2, llf_leader_avx2, partition,
-    collect, positive, FEW_IDS, "avx512"};
+    solve_abreast, link_nodes, llf_scan_avx2, scan_rounded, llf_scan_chains_avx2, llf_leader_avx2,
+    partition, collect, positive, FEW_IDS, "avx512"};
 #endif

@@ -1,4 +1,5 @@
 /* Hints for the kernels, as each compiler spells them. MSVC needs no flag for an intrinsic. */
+#include <float.h>
 #include <math.h>
 #include <string.h>
 #include "simd.h"

@@ -54,6 +54,18 @@ cdef extern from "simd.h" nogil:
         Py_ssize_t size
         Py_ssize_t stride
 
+    ctypedef struct Abreast:
+        const double* matrix
+        const double* tolerance
+        double* scratch
+        Py_ssize_t size
+        Py_ssize_t stride
+        Py_ssize_t n_sides
+        Py_ssize_t n_lanes
+        double* penalties
+        double* inverse_pivots
+        double* solutions
+
     ctypedef struct ScanNode:
         const double* response
         const double* weight
@@ -113,6 +125,7 @@ cdef extern from "simd.h" nogil:
         void (*recentre)(double*, Py_ssize_t, Py_ssize_t, const double*) noexcept nogil
         void (*eliminate)(const Factors*, const double*) noexcept nogil
         void (*substitute)(const Factors*, double*, double*) noexcept nogil
+        void (*solve_abreast)(const Abreast*) noexcept nogil
         void (*link)(const Node*, int32_t, const Links*) noexcept nogil
         void (*scan)(const ScanNode*, const int32_t**, Py_ssize_t, double*) noexcept nogil
         void (*scan_rounded)(

@@ -93,6 +93,7 @@ INLINE ints packed(unsigned chosen, ints v)
     return vreinterpretq_s32_u8(vqtbl1q_u8(vreinterpretq_u8_s32(v), order));
 }
 
+#include "abreast.h"
 #include "algebra.h"
 #include "chains.h"
 #include "links.h"
@@ -104,6 +105,6 @@ INLINE ints packed(unsigned chosen, ints v)
 /* With four entries to a vector and no gather, a vector partition would take more instructions. */
 const Kernels llf_neon = {
     gram, add_up, dot_each, project, multiply, combine, recentre, eliminate, substitute,
-    link_nodes, scan, scan_rounded, scan_chains, leader_by_entry, partition_by_entry, collect,
-    positive, 0, "neon"};
+    solve_abreast, link_nodes, scan, scan_rounded, scan_chains, leader_by_entry,
+    partition_by_entry, collect, positive, 0, "neon"};
 #endif

@@ -47,6 +47,7 @@ INLINE void spread(floats v, floats *out)
 }
 INLINE void store_largest(float *out, floats v) { *(floats *)out = v; }
 
+#include "abreast.h"
 #include "algebra.h"
 #include "chains.h"
 #include "links.h"
@@ -56,6 +57,6 @@ INLINE void store_largest(float *out, floats v) { *(floats *)out = v; }
 
 const Kernels llf_portable = {
     gram, add_up, dot_each, project, multiply, combine, recentre, eliminate, substitute,
-    link_nodes, scan, scan_rounded, scan_chains, leader_by_entry, partition_by_entry,
-    collect_by_entry, positive_by_entry, 0, "portable"};
+    solve_abreast, link_nodes, scan, scan_rounded, scan_chains, leader_by_entry,
+    partition_by_entry, collect_by_entry, positive_by_entry, 0, "portable"};
 #endif

@@ -11,6 +11,7 @@
 INLINE Pair sums(vec a, vec b) { return (Pair){a, b}; }
 INLINE vec larger(vec a, vec b) { return a > b ? a : b; }
 
+#include "abreast.h"
 #include "algebra.h"
 #include "chains.h"
 #include "links.h"
@@ -19,5 +20,5 @@ INLINE vec larger(vec a, vec b) { return a > b ? a : b; }
 
 const Kernels llf_scalar = {
     gram, add_up, dot_each, project, multiply, combine, recentre, eliminate, substitute,
-    link_nodes, scan, NULL, scan_chains, leader_by_entry, partition_by_entry, collect_by_entry,
-    positive_by_entry, 0, "scalar"};
+    solve_abreast, link_nodes, scan, NULL, scan_chains, leader_by_entry, partition_by_entry,
+    collect_by_entry, positive_by_entry, 0, "scalar"};

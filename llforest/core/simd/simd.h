@@ -113,6 +113,16 @@ typedef struct {
     ptrdiff_t size, stride;
 } Factors;
 
+/* A symmetric system under up to LLF_PAD penalties. As for `eliminate`, an unknown whose pivot
+   is within its tolerance is fixed at zero. The last three arrays have LLF_PAD lanes an entry. */
+typedef struct {
+    const double *matrix; /* `size` rows, then the right sides, then three spare rows */
+    const double *tolerance;
+    double *scratch;      /* LLF_PAD for each entry of the matrix and of two more rows */
+    ptrdiff_t size, stride, n_sides, n_lanes;
+    double *penalties, *inverse_pivots, *solutions;
+} Abreast;
+
 /* What a split scan needs of a node. Cuts leave first..last rows on the left. */
 typedef struct {
     const double *response; /* [id * outputs + k], weighted and summing to zero */
@@ -165,6 +175,7 @@ typedef struct {
     void (*recentre)(double *, ptrdiff_t, ptrdiff_t, const double *);
     void (*eliminate)(const Factors *, const double *);
     void (*substitute)(const Factors *, double *, double *);
+    void (*solve_abreast)(const Abreast *);
     void (*link)(const Node *, int32_t, const Links *);
     void (*scan)(const ScanNode *, const int32_t *const *, ptrdiff_t, double *);
     /* NULL where there are no vectors. */
