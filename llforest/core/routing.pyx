@@ -6,34 +6,26 @@ from llforest.core.simd.kernels cimport active_kernels, add_if_above, prefetch
 
 import numpy as np
 
-# Rows take a few steps abreast, without branches, so that their waits for memory overlap. Then
-# those at a leaf drop out.
 cdef enum:
-    ABREAST = 8
     LATER_STEPS = 4
     BATCH = 20 * ABREAST
     AHEAD = 2 * ABREAST
-    FETCHED_COLUMNS = 40
+    FETCHED_BYTES = 320
 
 NODE = np.dtype([("threshold", "f8"), ("feature", "i4"), ("child", "i4")])
 
 
 cdef class Router(Workspace):
-    def __init__(self, x, bint any_missing, Py_ssize_t most_nodes):
-        self.kernels = active_kernels()
-        self.x = <const double*>self.borrow(x, np.float64)
-        self.n_columns = x.shape[1]
-        self.most_nodes = 0 if any_missing else most_nodes
-        self.links.thresholds = self.doubles(self.most_nodes)
-        self.links.columns = self.ints(self.most_nodes)
-        self.links.children = self.ints(self.most_nodes)
+    def __init__(self, matrix, dtype):
+        self.matrix = <const uint8_t*>self.borrow(matrix, dtype)
+        self.row_bytes = matrix.shape[1] * matrix.itemsize
 
     cdef void enter(self, const Node* nodes, Py_ssize_t n_nodes) noexcept nogil:
-        self.nodes, self.is_linked = nodes, n_nodes <= self.most_nodes
         # About the depth of a typical row.
-        self.first_steps = <Py_ssize_t>log2(n_nodes) + 2
-        if self.is_linked:
-            self.kernels.link(nodes, <int32_t>n_nodes, &self.links)
+        self.nodes, self.first_steps = nodes, <Py_ssize_t>log2(n_nodes) + 2
+
+    cdef void follow(self, Walker* walkers, Py_ssize_t steps) noexcept nogil:
+        follow_nodes(self.nodes, walkers, steps)
 
     cdef void route(self, const int32_t* rows, Py_ssize_t count, int32_t* leaves) noexcept nogil:
         cdef Py_ssize_t start = 0
@@ -42,10 +34,26 @@ cdef class Router(Workspace):
             start += BATCH
 
 
-cdef struct Walker:
-    const double* row
-    int32_t node
-    int32_t place
+cdef class LinkRouter(Router):
+    def __init__(self, x, Py_ssize_t most_nodes):
+        super().__init__(x, np.float64)
+        self.kernels = active_kernels()
+        self.most_nodes = 0 if np.isnan(x).any() else most_nodes
+        self.links.thresholds = self.doubles(self.most_nodes)
+        self.links.columns = self.ints(self.most_nodes)
+        self.links.children = self.ints(self.most_nodes)
+
+    cdef void enter(self, const Node* nodes, Py_ssize_t n_nodes) noexcept nogil:
+        Router.enter(self, nodes, n_nodes)
+        self.is_linked = n_nodes <= self.most_nodes
+        if self.is_linked:
+            self.kernels.link(nodes, <int32_t>n_nodes, &self.links)
+
+    cdef void follow(self, Walker* walkers, Py_ssize_t steps) noexcept nogil:
+        if self.is_linked:
+            follow_links(self.links, walkers, steps)
+        else:
+            Router.follow(self, walkers, steps)
 
 
 cdef void route_batch(
@@ -56,7 +64,7 @@ cdef void route_batch(
     cdef const Node* nodes = router.nodes
     cdef Py_ssize_t i, still, steps = router.first_steps, count = min(remaining, <Py_ssize_t>BATCH)
     for i in range(count):
-        walkers[i] = Walker(router.x + rows[i] * router.n_columns, 0, <int32_t>i)
+        walkers[i] = Walker(router.matrix + rows[i] * router.row_bytes, 0, <int32_t>i)
     while count:
         for i in range(ABREAST):
             walkers[count + i] = walkers[0]
@@ -64,10 +72,7 @@ cdef void route_batch(
         while i < count:
             if i + AHEAD + ABREAST <= remaining:
                 fetch_rows(router, rows + i + AHEAD)
-            if router.is_linked:
-                follow_links(router.links, walkers + i, steps)
-            else:
-                follow_nodes(nodes, walkers + i, steps)
+            router.follow(walkers + i, steps)
             i += ABREAST
         still = 0
         for i in range(count):
@@ -78,10 +83,10 @@ cdef void route_batch(
 
 
 cdef inline void fetch_rows(Router router, const int32_t* rows) noexcept nogil:
-    cdef Py_ssize_t k, column
-    for column in range(0, min(router.n_columns + 4, <Py_ssize_t>FETCHED_COLUMNS), 8):
+    cdef Py_ssize_t k, line
+    for line in range(0, min(router.row_bytes + 32, <Py_ssize_t>FETCHED_BYTES), 64):
         for k in range(ABREAST):
-            prefetch(router.x + rows[k] * router.n_columns + column)
+            prefetch(router.matrix + rows[k] * router.row_bytes + line)
 
 
 cdef inline void follow_links(Links links, Walker* walkers, Py_ssize_t steps) noexcept nogil:
@@ -92,7 +97,10 @@ cdef inline void follow_links(Links links, Walker* walkers, Py_ssize_t steps) no
     for _ in range(steps):
         for k in range(ABREAST):
             at[k] = add_if_above(
-                links.children[at[k]], walkers[k].row, links.columns[at[k]], links.thresholds[at[k]]
+                links.children[at[k]],
+                <const double*>walkers[k].row,
+                links.columns[at[k]],
+                links.thresholds[at[k]],
             )
     for k in range(ABREAST):
         walkers[k].node = <int32_t>at[k]
@@ -114,7 +122,7 @@ cdef inline void follow_nodes(const Node* nodes, Walker* walkers, Py_ssize_t ste
         at[k] = walkers[k].node
     for _ in range(steps):
         for k in range(ABREAST):
-            at[k] = step(nodes, at[k], walkers[k].row)
+            at[k] = step(nodes, at[k], <const double*>walkers[k].row)
     for k in range(ABREAST):
         walkers[k].node = <int32_t>at[k]
 
@@ -122,7 +130,7 @@ cdef inline void follow_nodes(const Node* nodes, Walker* walkers, Py_ssize_t ste
 def leaf_starts(nodes, x):
     """Where each row's leaf starts in one tree: nearby rows get nearby numbers."""
     cdef Py_ssize_t n_nodes = len(nodes), n_rows = len(x)
-    cdef Router router = Router(x, np.isnan(x).any(), n_nodes)
+    cdef Router router = LinkRouter(x, n_nodes)
     leaves = np.empty(n_rows, np.int32)
     cdef const Node* tree = <const Node*>router.borrow(nodes, NODE)
     cdef const int32_t* rows = <const int32_t*>router.borrow(np.arange(n_rows, dtype="i4"), "i4")

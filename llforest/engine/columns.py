@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from llforest._typing import Array, Floats, Ints, Mask
+from llforest.core.grow.node_order import RECORD_LEAD
 from llforest.engine.chains import ChainLayout, lay_out_chains
 
 # Up to this many distinct values, counting at each node is cheaper than keeping order.
 FEW_VALUES = 32
+_ROWS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,8 +22,8 @@ class SortedColumns:
     n_values: Ints
     has_missing: Mask
     positions: Ints
-    ranks: Ints
-    codes: Array
+    records: Array
+    rank_fields: Ints
     chains: ChainLayout | None
     values: Floats
     value_starts: Ints
@@ -33,42 +35,68 @@ def sort_columns(x: Floats) -> SortedColumns:
     slot = np.empty(n_columns, np.int32)
     positions: list[Array] = []
     ranks: list[Array] = []
-    codes: list[Array] = []
     values = []
     for j in range(n_columns):
         column = np.ascontiguousarray(x[:, j])
         distinct = np.unique(column[~np.isnan(column)])
         values.append(distinct)
         if len(distinct) <= FEW_VALUES:
-            slot[j] = ~len(codes)
-            codes.append(np.searchsorted(distinct, column).astype(np.uint8))
+            slot[j] = ~(j - len(positions))
+            ranks.append(np.searchsorted(distinct, column).astype(np.uint8))
             continue
         slot[j] = len(positions)
         position, rank = _rank_column(column, len(distinct))
         positions.append(position)
-        ranks.append(rank)
+        ranks.append(rank.astype(np.min_scalar_type(len(distinct)), copy=False))
     n_values = np.array([len(distinct) for distinct in values], np.int32)
     has_missing = np.asarray(np.isnan(x).any(axis=0))
-    code_rows = np.ascontiguousarray(np.array(codes, np.uint8).reshape(-1, n_rows).T)
+    records, rank_fields = _as_records(ranks, slot, n_values, has_missing)
+    codes = records[:, RECORD_LEAD : RECORD_LEAD + n_columns - len(positions)]
     return SortedColumns(
         x=x,
         slot=slot,
         n_values=n_values,
         has_missing=has_missing,
-        positions=np.array(positions, np.int32).reshape(-1, n_rows),
-        ranks=np.array(ranks, np.int32).reshape(-1, n_rows),
-        codes=code_rows,
-        chains=lay_out_chains(code_rows, slot, n_values),
+        positions=np.array(positions, _position_type(n_rows)).reshape(-1, n_rows),
+        records=records,
+        rank_fields=rank_fields,
+        chains=lay_out_chains(codes, slot, n_values),
         values=np.concatenate(values),
         value_starts=np.cumsum(n_values, dtype=np.int64) - n_values,
     )
 
 
-def _rank_column(column: Floats, n_values: int) -> tuple[Ints, Ints]:
+def _position_type(n_rows: int) -> type:
+    return np.uint16 if n_rows <= 2**16 else np.uint32
+
+
+def _as_records(
+    ranks: list[Array], slot: Ints, n_values: Ints, has_missing: Mask
+) -> tuple[Array, Ints]:
+    """Return rows x bytes; and columns x sides x (where a field ends, and its length)."""
+    fields, parts, width = np.zeros((len(slot), 2, 2), np.int32), [], RECORD_LEAD
+    for j in np.argsort(slot >= 0, kind="stable"):
+        parts.append(ranks[j])
+        width += ranks[j].itemsize
+        fields[j] = width, ranks[j].itemsize
+    for j in np.flatnonzero(has_missing):
+        parts.append(ranks[j] * (ranks[j] < n_values[j]))
+        width += ranks[j].itemsize
+        fields[j, 0, 0] = width
+    layout = [("", np.uint8, RECORD_LEAD), *(("", part.dtype.newbyteorder("<")) for part in parts)]
+    records = np.zeros(len(ranks[0]), layout)
+    for first in range(0, len(records), _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        for k, part in enumerate(parts, 1):
+            records[f"f{k}"][rows] = part[rows]
+    return records.view(np.uint8).reshape(len(records), width), fields
+
+
+def _rank_column(column: Floats, n_values: int) -> tuple[Array, Array]:
     """Return each row's position in a stable sort, and its rank among the distinct values."""
     can_tie = n_values < len(column)
     order = np.argsort(column, kind="stable" if can_tie else None)
-    position = np.empty(len(column), np.int32)
+    position = np.empty(len(column), _position_type(len(column)))
     position[order] = np.arange(len(column))
     if not can_tie:
         return position, position

@@ -54,7 +54,7 @@ cdef void fill_histograms(FewValuedColumns self, Span node, Py_ssize_t n_few_val
     cdef double* cell
     cdef double first
     for i in range(node.count):
-        codes = self.order.codes + self.order.row_of[ids[i]] * self.order.n_few_valued
+        codes = self.order.codes + self.order.row_of[ids[i]] * self.order.record_bytes
         response = self.scan.response + ids[i] * outputs
         if outputs == 1 and self.scan.weight == NULL:
             first = response[0]

@@ -6,9 +6,9 @@ from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 from libc.string cimport memset
 
 from llforest.core.grow.node_order cimport NodeOrder, Span, rank_of, smaller_at
+from llforest.core.grow.rank_router cimport RankRouter
 from llforest.core.grow.relabel cimport Relabeller
 from llforest.core.grow.rng cimport stream
-from llforest.core.routing cimport Router
 from llforest.core.grow.sampling cimport Sampler
 from llforest.core.simd.kernels cimport Node, is_set
 from llforest.core.grow.split cimport Split, Splitter
@@ -38,7 +38,7 @@ cdef class Grower(Workspace):
     cdef NodeOrder order
     cdef Relabeller labels
     cdef Splitter splitter
-    cdef Router router
+    cdef RankRouter router
     cdef bint prune
     cdef const uint8_t* cancelled
     cdef Node* draft
@@ -57,7 +57,7 @@ cdef class Grower(Workspace):
         self.order = NodeOrder(job.columns, capacity)
         self.labels = job.rule.relabeller(job.rule, job.options, self.order.n_ids)
         self.splitter = Splitter(self.order, self.labels, job)
-        self.router = Router(job.columns.x, job.columns.has_missing.any(), 2 * capacity)
+        self.router = RankRouter(job.columns.records, 2 * capacity)
         self.prune = job.options.honesty_prune_leaves
         self.cancelled = <const uint8_t*>self.borrow(cancelled, np.uint8)
         self.draft = <Node*>self.take(2 * capacity, sizeof(Node))
@@ -123,24 +123,26 @@ cdef class Grower(Workspace):
     cdef void set_thresholds(self) noexcept nogil:
         # In passes of their own, so that their cache misses overlap.
         cdef Py_ssize_t i
+        cdef int32_t rank
         cdef Cut* cut
+        cdef Node* split
         for i in range(self.n_draft // 2):
             cut = self.cuts + i
             cut.below = rank_of(self.order, cut.column, cut.below)
             cut.above = rank_of(self.order, cut.column, cut.above)
+        self.router.enter(self.draft, self.n_draft)
         for i in range(self.n_draft // 2):
-            cut = self.cuts + i
+            cut, split = self.cuts + i, self.draft + self.cuts[i].node
             if cut.above == self.order.n_values[cut.column]:
-                self.draft[cut.node].threshold = DBL_MAX
-                continue
-            # The training value midway in rank: central, yet blind to any monotone rescaling.
-            self.draft[cut.node].threshold = self.values[
-                self.value_starts[cut.column] + cut.below + (cut.above - cut.below) // 2
-            ]
+                rank, split.threshold = cut.above - 1, DBL_MAX
+            else:
+                # The training value midway in rank: central, yet blind to any monotone rescaling.
+                rank = cut.below + (cut.above - cut.below) // 2
+                split.threshold = self.values[self.value_starts[cut.column] + rank]
+            self.router.set_split(cut.node, self.order.fields[split.feature], rank)
 
     cdef void count_fill_rows(self) noexcept nogil:
         cdef Py_ssize_t i
-        self.router.enter(self.draft, self.n_draft)
         self.router.route(self.sampler.fill_rows, self.sampler.n_fill, self.leaf_of)
         memset(self.filled, 0, self.n_draft * sizeof(int32_t))
         for i in range(self.sampler.n_fill):

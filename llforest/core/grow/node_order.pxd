@@ -13,6 +13,16 @@ cdef struct Span:
     double rounding_step  # see rounded_responses.pxd; infinite if the lists carry none
 
 
+# Where a rank ends in a row's record, and its length, both in bytes.
+cdef struct Field:
+    int32_t end
+    int32_t length
+
+
+cdef enum:
+    LEAD = 3
+
+
 # Keeps every node's ids sorted by every many-valued column, through stable partition.
 # Few-valued columns keep no order: they are counted from their codes.
 #
@@ -22,15 +32,23 @@ cdef struct Span:
 #
 # A rank is a value's position among its column's distinct values. Missing values have the
 # rank after the last, so they sort to the end.
+#
+# A row's ranks are packed in a record, little-endian, which stays in the cache far better than its
+# values. After LEAD spare bytes come the few-valued columns' codes, a byte each, and then the
+# others' ranks. Last, each column with missing values comes again, with those at rank zero. So
+# each `feature` of a split (see simd.h) has a field that is above the cut if the row goes right.
 cdef class NodeOrder(Workspace):
     cdef const Kernels* kernels
     cdef Py_ssize_t n_rows, n_columns, n_sorted, n_few_valued, capacity
     cdef const int32_t* slot  # a sorted column's index, or ~index of a few-valued one
     cdef const int32_t* n_values
     cdef const uint8_t* has_missing
-    cdef const int32_t* positions  # of each row in each sorted column
-    cdef const int32_t* ranks
-    cdef const uint8_t* codes
+    cdef const void* positions  # of each row in each sorted column, in 16 bits or 32
+    cdef bint has_short_positions
+    cdef const uint8_t* records
+    cdef const uint8_t* codes  # the first row's
+    cdef Py_ssize_t record_bytes
+    cdef const Field* fields
     cdef Py_ssize_t n_ids
     cdef int id_bits
     cdef int32_t id_mask
@@ -84,14 +102,18 @@ cdef inline Py_ssize_t smaller_at(Span parent, Py_ssize_t n_smaller) noexcept no
     return <size_t>(parent.count + LLF_SLACK - 1) // LLF_SLACK * LLF_SLACK
 
 
+# The four bytes up to the end of a field, which put it in the high bits. Compilers make one load.
+cdef inline uint32_t word_before(const uint8_t* record, Py_ssize_t end) noexcept nogil:
+    cdef const uint8_t* at = record + end - 4
+    return at[0] | <uint32_t>at[1] << 8 | <uint32_t>at[2] << 16 | <uint32_t>at[3] << 24
+
+
+cdef inline int32_t read_field(const uint8_t* record, Field field) noexcept nogil:
+    return word_before(record, field.end) >> 8 * (4 - field.length)
+
+
 cdef inline int32_t rank_of(NodeOrder order, Py_ssize_t column, Py_ssize_t row) noexcept nogil:
-    cdef Py_ssize_t slot = order.slot[column]
-    if slot < 0:
-        return order.codes[row * order.n_few_valued + ~slot]
-    # Without ties the two agree, and the positions are more likely to be in the cache.
-    if order.n_values[column] == order.n_rows:
-        return order.positions[slot * order.n_rows + row]
-    return order.ranks[slot * order.n_rows + row]
+    return read_field(order.records + row * order.record_bytes, order.fields[2 * column + 1])
 
 
 # Copies a list with its last `tail` items moved to the front.

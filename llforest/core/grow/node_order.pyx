@@ -1,7 +1,7 @@
 """The presorted columns of one tree."""
 
 from libc.math cimport INFINITY
-from libc.stdint cimport UINT16_MAX
+from libc.stdint cimport UINT16_MAX, uint16_t
 from libc.string cimport memcpy, memset
 
 from llforest.core.simd.kernels cimport (
@@ -10,20 +10,30 @@ from llforest.core.simd.kernels cimport (
 
 import numpy as np
 
+RECORD_LEAD = LEAD
+
+ctypedef fused position_t:
+    uint16_t
+    uint32_t
+
 
 cdef class NodeOrder(Workspace):
     def __init__(self, columns, Py_ssize_t capacity):
         self.kernels = active_kernels()
         self.n_sorted, self.n_rows = columns.positions.shape
-        self.n_few_valued = columns.codes.shape[1]
         self.n_columns = len(columns.slot)
+        self.n_few_valued = self.n_columns - self.n_sorted
         self.capacity = capacity + LLF_SLACK
         self.slot = <const int32_t*>self.borrow(columns.slot, np.int32)
         self.n_values = <const int32_t*>self.borrow(columns.n_values, np.int32)
         self.has_missing = <const uint8_t*>self.borrow(columns.has_missing, np.bool_)
-        self.positions = <const int32_t*>self.borrow(columns.positions, np.int32)
-        self.ranks = <const int32_t*>self.borrow(columns.ranks, np.int32)
-        self.codes = <const uint8_t*>self.borrow(columns.codes, np.uint8)
+        self.has_short_positions = columns.positions.dtype == np.uint16
+        self.positions = self.borrow(
+            columns.positions, np.uint16 if self.has_short_positions else np.uint32
+        )
+        self.records = <const uint8_t*>self.borrow(columns.records, np.uint8)
+        self.codes, self.record_bytes = self.records + LEAD, columns.records.shape[1]
+        self.fields = <const Field*>self.borrow(columns.rank_fields, np.int32)
         self.n_ids = self.capacity + self.kernels.few_ids + LLF_MANY_IDS * (capacity > LLF_MANY_IDS)
         # Ids of 16 bits are the quickest to read, and the partition needs at least 12.
         self.id_bits = max(16, int(self.n_ids).bit_length())
@@ -74,7 +84,10 @@ cdef class NodeOrder(Workspace):
         cdef Py_ssize_t slot, i
         self.is_stale = False
         if not self.is_sorted:
-            sort_root(self, node, entries)
+            if self.has_short_positions:
+                sort_root(self, node, entries, <const uint16_t*>self.positions)
+            else:
+                sort_root(self, node, entries, <const uint32_t*>self.positions)
             return
         for i in range(node.count):
             entry_of[former[i]] = entries[i]
@@ -101,7 +114,7 @@ cdef class NodeOrder(Workspace):
     ) noexcept nogil:
         cdef Py_ssize_t i, slot = self.slot[column]
         cdef const int32_t* source
-        cdef const int32_t* ranks
+        cdef Field field = self.fields[2 * column + 1]
         cdef int32_t id_mask = self.id_mask
         if slot >= 0:
             source = sorted_ids(self, node, slot)
@@ -109,9 +122,8 @@ cdef class NodeOrder(Workspace):
                 ids[i] = source[i] & id_mask
             if self.n_values[column] == self.n_rows:
                 return False
-            ranks = self.ranks + slot * self.n_rows
             for i in range(node.count):
-                keys[i] = ranks[self.row_of[ids[i]]]
+                keys[i] = read_field(self.records + self.row_of[ids[i]] * self.record_bytes, field)
             return True
         sort_by_codes(self, node, column, ids, keys)
         return True
@@ -146,7 +158,7 @@ cdef void sort_by_codes(
     cdef const uint8_t* codes = order.codes + ~order.slot[column]
     cdef int32_t* own = order.spill
     cdef int32_t* offsets = order.offsets
-    cdef Py_ssize_t i, place, ones = 0, zeros = 0, width = order.n_few_valued
+    cdef Py_ssize_t i, place, ones = 0, zeros = 0, width = order.record_bytes
     for i in range(node.count):
         own[i] = codes[row_of[source[i]] * width]
         ones += own[i]
@@ -184,14 +196,15 @@ cdef inline void replace_entries(
         entries[i] = entry_of[<uint32_t>entries[i] & id_mask]
 
 
-cdef void sort_root(NodeOrder order, Span root, const int32_t* entries) noexcept nogil:
+cdef void sort_root(
+    NodeOrder order, Span root, const int32_t* entries, const position_t* positions
+) noexcept nogil:
     cdef const int32_t* rows = order.row_of
     cdef int32_t* places = order.places
-    cdef const int32_t* positions
     cdef Py_ssize_t slot, i
     for slot in range(order.n_sorted):
-        positions = order.positions + slot * order.n_rows
         for i in range(root.count):
             places[positions[rows[i]]] = entries[i]
         order.kernels.collect(places, order.n_rows, sorted_ids(order, root, slot))
+        positions += order.n_rows
     order.is_sorted = True

@@ -2,6 +2,7 @@
 
 from libc.stdint cimport INT32_MAX
 
+from llforest.core.routing cimport LinkRouter
 from llforest.core.simd.kernels cimport is_set, prefetch, prefetch_far
 
 import numpy as np
@@ -18,7 +19,7 @@ cdef class LeafTable(Workspace):
     def __init__(self, forest, queries, cancelled):
         self.n_queries = len(queries.x)
         self.n_trees, self.drawn_bytes = forest.drawn.shape
-        self.router = Router(queries.x, np.isnan(queries.x).any(), NODES_PER_QUERY * self.n_queries)
+        self.router = LinkRouter(queries.x, NODES_PER_QUERY * self.n_queries)
         self.routed, self.reached = self.ints(self.n_queries), self.ints(self.n_queries)
         self.nodes = <const Node*>self.borrow(forest.nodes, NODE)
         self.node_starts = <const int64_t*>self.borrow(forest.node_starts, np.int64)

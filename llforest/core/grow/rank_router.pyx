@@ -1,0 +1,44 @@
+"""Tree traversal by ranks."""
+
+from libc.stdint cimport UINT32_MAX
+
+from llforest.core.grow.node_order cimport LEAD, word_before
+from llforest.core.routing cimport ABREAST, Walker
+from llforest.core.simd.kernels cimport Node
+
+import numpy as np
+
+
+cdef class RankRouter(Router):
+    def __init__(self, records, Py_ssize_t most_nodes):
+        super().__init__(records, np.uint8)
+        self.children, self.ends = self.ints(most_nodes), self.ints(most_nodes)
+        self.limits = <uint32_t*>self.ints(most_nodes)
+
+    cdef void enter(self, const Node* nodes, Py_ssize_t n_nodes) noexcept nogil:
+        cdef Py_ssize_t i
+        Router.enter(self, nodes, n_nodes)
+        # A leaf is a split that leads to itself.
+        for i in range(n_nodes):
+            self.children[i], self.ends[i], self.limits[i] = <int32_t>i, LEAD + 1, UINT32_MAX
+
+    cdef void set_split(self, Py_ssize_t node, Field field, uint32_t rank) noexcept nogil:
+        self.children[node], self.ends[node] = self.nodes[node].child, field.end
+        # The word's low bits belong to other fields, and must not matter.
+        self.limits[node] = ((rank + 1) << 8 * (4 - field.length)) - 1
+
+    cdef void follow(self, Walker* walkers, Py_ssize_t steps) noexcept nogil:
+        cdef const int32_t* children = self.children
+        cdef const int32_t* ends = self.ends
+        cdef const uint32_t* limits = self.limits
+        cdef Py_ssize_t[ABREAST] at
+        cdef Py_ssize_t k, _
+        for k in range(ABREAST):
+            at[k] = walkers[k].node
+        for _ in range(steps):
+            for k in range(ABREAST):
+                at[k] = children[at[k]] + <Py_ssize_t>(
+                    word_before(walkers[k].row, ends[at[k]]) > limits[at[k]]
+                )
+        for k in range(ABREAST):
+            walkers[k].node = <int32_t>at[k]
