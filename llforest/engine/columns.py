@@ -96,7 +96,7 @@ def _rank_column(column: Floats, n_values: int) -> tuple[Array, Array]:
     """Return each row's position in a stable sort, and its rank among the distinct values."""
     can_tie = n_values < len(column)
     order = np.argsort(column, kind="stable" if can_tie else None)
-    position = np.empty(len(column), _position_type(len(column)))
+    position: Array = np.empty(len(column), _position_type(len(column)))
     position[order] = np.arange(len(column))
     if not can_tie:
         return position, position
