@@ -3,20 +3,9 @@
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcpy, memset
 
-import numpy as np
+from llforest.core.simd.kernels cimport LLF_CELLS, Kernels, active_kernels
 
-cdef extern from *:
-    """
-    /* To add as vectors, a compiler must know that the arrays do not overlap. GCC must also
-       be kept from unrolling the loop first. Cython can say neither. */
-    static inline void add_lanes(float *__restrict sums, const float *__restrict row, int n) {
-    #if defined(__GNUC__) && !defined(__clang__)
-    #pragma GCC unroll 4
-    #endif
-        for (int k = 0; k < n; k++) sums[k] += row[k];
-    }
-    """
-    void add_lanes(float* sums, const float* row, int n) noexcept nogil
+import numpy as np
 
 # Saved files hold these codes.
 cdef enum:
@@ -35,8 +24,8 @@ cdef double CLEARLY = 1.0001
 
 # So many parents share one pass over the rows. Each has two sums in each bin.
 cdef enum:
-    ABREAST = 8
-    LANES = 2 * ABREAST
+    ABREAST = LLF_CELLS // 2
+    ROWS_AT_ONCE = 64
 
 
 # Over some bins: the parent times the residual (r), and the parent's square (w), each also times
@@ -114,35 +103,41 @@ def best_factors(bins, const double[:, ::1] parents, const double[::1] residual)
     """
     cdef const int64_t[::1] row_starts = bins.row_starts, starts = bins.starts
     cdef const int64_t[::1] commonest = bins.commonest
-    cdef const int32_t[::1] of_rows = bins.of_rows
+    cdef const int32_t[::1] listed = bins.of_rows
+    cdef const int32_t* of_rows = &listed[0] if listed.shape[0] else NULL
     cdef const double[::1] means = bins.means, knots = bins.knots
     cdef Py_ssize_t n_parents = parents.shape[0], n_columns = commonest.shape[0]
     size = (n_parents, n_columns, 3)
     found = np.zeros(size), np.zeros(size, np.int64), np.zeros(size)
     cdef double[:, :, ::1] gain = found[0], knot = found[2]
     cdef int64_t[:, :, ::1] shape = found[1]
-    cdef float[:, ::1] histogram = np.empty((means.shape[0], LANES), np.float32)
-    cdef float row[LANES]
-    cdef double totals[LANES]
+    # Bins that start on a cache line are quicker to update.
+    buffer = np.empty((means.shape[0] + 1) * LLF_CELLS, np.float32)
+    buffer = buffer[-buffer.ctypes.data % 64 // 4:][:means.shape[0] * LLF_CELLS]
+    cdef float[:, ::1] histogram = buffer.reshape(-1, LLF_CELLS)
+    cdef const Kernels* kernels = active_kernels()
+    cdef float[ROWS_AT_ONCE * LLF_CELLS] values
+    cdef double[LLF_CELLS] totals
     cdef double rest
-    cdef Py_ssize_t group, first, count, i, k, j, b
+    cdef Py_ssize_t group, first, count, start, n_rows, i, k, j, b
     with nogil:
         for group in range((n_parents + ABREAST - 1) // ABREAST):
-            first = group * ABREAST
+            first, start = group * ABREAST, 0
             count = min(<Py_ssize_t>ABREAST, n_parents - first)
-            memset(&histogram[0, 0], 0, means.shape[0] * sizeof(row))
-            memset(row, 0, sizeof(row))
+            memset(&histogram[0, 0], 0, means.shape[0] * LLF_CELLS * sizeof(float))
+            memset(values, 0, sizeof(values))
             memset(totals, 0, sizeof(totals))
-            for i in range(residual.shape[0]):
+            while start < residual.shape[0]:
+                n_rows = min(<Py_ssize_t>ROWS_AT_ONCE, residual.shape[0] - start)
                 for k in range(count):
-                    row[k] = <float>(parents[first + k, i] * residual[i])
-                    row[ABREAST + k] = <float>(parents[first + k, i] * parents[first + k, i])
-                for k in range(LANES):
-                    totals[k] += row[k]
-                for j in range(row_starts[i], row_starts[i + 1]):
-                    add_lanes(&histogram[of_rows[j], 0], row, LANES)
+                    lay_out(&parents[first + k, start], &residual[start], n_rows, &values[k])
+                for i in range(n_rows):
+                    for k in range(LLF_CELLS):
+                        totals[k] += values[i * LLF_CELLS + k]
+                kernels.add_to_bins(values, &row_starts[start], n_rows, of_rows, &histogram[0, 0])
+                start += n_rows
             for j in range(n_columns):
-                for k in range(LANES):
+                for k in range(LLF_CELLS):
                     rest = totals[k]
                     for b in range(starts[j], starts[j + 1]):
                         rest -= histogram[b, k]
@@ -158,6 +153,15 @@ def best_factors(bins, const double[:, ::1] parents, const double[::1] residual)
                         &knot[first + k, j, 0],
                     )
     return found
+
+
+cdef inline void lay_out(
+    const double* parent, const double* residual, Py_ssize_t n_rows, float* values
+) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n_rows):
+        values[i * LLF_CELLS] = <float>(parent[i] * residual[i])
+        values[i * LLF_CELLS + ABREAST] = <float>(parent[i] * parent[i])
 
 
 cdef inline void add_bin(Sums* sums, const float* cell, double mean) noexcept nogil:
@@ -195,13 +199,13 @@ cdef void scan(
     cdef Py_ssize_t b
     cdef double found, up, down
     for b in range(n_bins):
-        add_bin(&whole, cells + b * LANES, means[b])
+        add_bin(&whole, cells + b * LLF_CELLS, means[b])
     if n_bins < 2 or whole.w <= 0:
         return
     if n_bins > 2:
         gain[0], shape[0] = gain_of(whole.rx, whole.wx, whole.wxx, &whole), _LINEAR
     for b in range(n_bins - 1):
-        add_bin(&below, cells + b * LANES, means[b])
+        add_bin(&below, cells + b * LLF_CELLS, means[b])
         found = gain_of(below.r, below.w, below.w, &whole)
         if found > CLEARLY * gain[2]:
             # The side with fewer rows is the one that stands out, and so the better parent.

@@ -76,6 +76,7 @@ INLINE unsigned marked(ints entry, const int n_held, const ints *held)
 
 #include "abreast.h"
 #include "algebra.h"
+#include "histogram.h"
 #include "links.h"
 #include "lists.h"
 #include "filters.h"
@@ -85,6 +86,6 @@ INLINE unsigned marked(ints entry, const int n_held, const ints *held)
 /* Scans have four lanes, as eight would mostly be idle, so they are those of AVX2. */
 const Kernels llf_avx512 = {
     gram, add_up, dot_each, project, multiply, combine, recentre, eliminate, substitute,
-    solve_abreast, link_nodes, llf_scan_avx2, scan_rounded, llf_scan_chains_avx2, llf_leader_avx2,
-    partition, collect, positive, FEW_IDS, "avx512"};
+    solve_abreast, add_to_bins, link_nodes, llf_scan_avx2, scan_rounded, llf_scan_chains_avx2,
+    llf_leader_avx2, partition, collect, positive, FEW_IDS, "avx512"};
 #endif

@@ -1,5 +1,5 @@
 # The vector kernels. Their contracts are beside their code, in the headers.
-from libc.stdint cimport int32_t, uint8_t, uint32_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t
 
 
 cdef extern from "simd.h" nogil:
@@ -10,6 +10,7 @@ cdef extern from "simd.h" nogil:
         LLF_SLACK
         LLF_MANY_IDS
         LLF_VACANT
+        LLF_CELLS
         LLF_MAX_LANES
         LLF_MEANS
         LLF_MOMENTS
@@ -126,6 +127,9 @@ cdef extern from "simd.h" nogil:
         void (*eliminate)(const Factors*, const double*) noexcept nogil
         void (*substitute)(const Factors*, double*, double*) noexcept nogil
         void (*solve_abreast)(const Abreast*) noexcept nogil
+        void (*add_to_bins)(
+            const float*, const int64_t*, Py_ssize_t, const int32_t*, float*
+        ) noexcept nogil
         void (*link)(const Node*, int32_t, const Links*) noexcept nogil
         void (*scan)(const ScanNode*, const int32_t**, Py_ssize_t, double*) noexcept nogil
         void (*scan_rounded)(

@@ -96,6 +96,7 @@ INLINE ints packed(unsigned chosen, ints v)
 #include "abreast.h"
 #include "algebra.h"
 #include "chains.h"
+#include "histogram.h"
 #include "links.h"
 #include "lists.h"
 #include "filters.h"
@@ -105,6 +106,6 @@ INLINE ints packed(unsigned chosen, ints v)
 /* With four entries to a vector and no gather, a vector partition would take more instructions. */
 const Kernels llf_neon = {
     gram, add_up, dot_each, project, multiply, combine, recentre, eliminate, substitute,
-    solve_abreast, link_nodes, scan, scan_rounded, scan_chains, leader_by_entry,
+    solve_abreast, add_to_bins, link_nodes, scan, scan_rounded, scan_chains, leader_by_entry,
     partition_by_entry, collect, positive, 0, "neon"};
 #endif

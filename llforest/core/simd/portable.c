@@ -50,6 +50,7 @@ INLINE void store_largest(float *out, floats v) { *(floats *)out = v; }
 #include "abreast.h"
 #include "algebra.h"
 #include "chains.h"
+#include "histogram.h"
 #include "links.h"
 #include "lists.h"
 #include "rounded.h"
@@ -57,6 +58,6 @@ INLINE void store_largest(float *out, floats v) { *(floats *)out = v; }
 
 const Kernels llf_portable = {
     gram, add_up, dot_each, project, multiply, combine, recentre, eliminate, substitute,
-    solve_abreast, link_nodes, scan, scan_rounded, scan_chains, leader_by_entry,
+    solve_abreast, add_to_bins, link_nodes, scan, scan_rounded, scan_chains, leader_by_entry,
     partition_by_entry, collect_by_entry, positive_by_entry, 0, "portable"};
 #endif

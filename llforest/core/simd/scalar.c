@@ -14,11 +14,12 @@ INLINE vec larger(vec a, vec b) { return a > b ? a : b; }
 #include "abreast.h"
 #include "algebra.h"
 #include "chains.h"
+#include "histogram.h"
 #include "links.h"
 #include "lists.h"
 #include "scan.h"
 
 const Kernels llf_scalar = {
     gram, add_up, dot_each, project, multiply, combine, recentre, eliminate, substitute,
-    solve_abreast, link_nodes, scan, NULL, scan_chains, leader_by_entry, partition_by_entry,
-    collect_by_entry, positive_by_entry, 0, "scalar"};
+    solve_abreast, add_to_bins, link_nodes, scan, NULL, scan_chains, leader_by_entry,
+    partition_by_entry, collect_by_entry, positive_by_entry, 0, "scalar"};

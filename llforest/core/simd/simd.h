@@ -11,6 +11,7 @@
 #define LLF_SLACK 16       /* ids that a kernel may touch past the end of a list */
 #define LLF_MANY_IDS 4096  /* the data of this many ids stay in the cache */
 #define LLF_VACANT (-1)    /* never an entry of a sorted list */
+#define LLF_CELLS 16       /* sums in each bin of the global search */
 #define LLF_MAX_LANES 4    /* columns that one split scan handles side by side */
 
 #if defined(__x86_64__) || (defined(_M_X64) && !defined(_M_ARM64EC))
@@ -176,6 +177,7 @@ typedef struct {
     void (*eliminate)(const Factors *, const double *);
     void (*substitute)(const Factors *, double *, double *);
     void (*solve_abreast)(const Abreast *);
+    void (*add_to_bins)(const float *, const int64_t *, ptrdiff_t, const int32_t *, float *);
     void (*link)(const Node *, int32_t, const Links *);
     void (*scan)(const ScanNode *, const int32_t *const *, ptrdiff_t, double *);
     /* NULL where there are no vectors. */
