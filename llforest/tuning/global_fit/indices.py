@@ -2,6 +2,7 @@
 
 Every weight of an index, and each curve's line and bends, have a normal prior. Gauss-Newton steps
 alternate with MacKay's updates of those priors, which switch off what the data do not support.
+Long sums use `dot`, for the reason given in `selection`.
 """
 
 from dataclasses import dataclass, replace
@@ -61,10 +62,12 @@ class _Curves:
             terms, own = curve_terms(index)
             np.multiply(roots[:, None], terms, out=block)
             derivatives.append(own)
-        self.gram = self.design @ self.design.T
+        self.gram = self.design.dot(self.design.T)
         precisions = fit.curve_precisions[search.groups(len(fit.weights))]
         self.penalty = np.concatenate([np.full(n_fixed, 1e-8), fit.noise * precisions])
-        self.coefficients = np.linalg.solve(self.gram + np.diag(self.penalty), self.design @ target)
+        self.coefficients = np.linalg.solve(
+            self.gram + np.diag(self.penalty), self.design.dot(target)
+        )
         self.residual = target - self.coefficients @ self.design
         self.by_index = self.coefficients[n_fixed:].reshape(shape)
         pairs = zip(self.by_index, derivatives, strict=True)
@@ -88,6 +91,7 @@ class IndexSearch:
         self.means = covariates.mean(axis=1)
         support = (covariates != np.median(covariates, axis=1, keepdims=True)).sum(axis=1)
         self.columns = (covariates - self.means[:, None]) * (support >= _LEAST_SUPPORT)[:, None]
+        self.squared_columns = self.columns**2
         adjusters = rows.columns[rows.n_covariates :] * rows.roots[0]
         self.fixed = np.vstack([rows.roots[: rows.n_blocks], adjusters])
 
@@ -157,8 +161,8 @@ class IndexSearch:
     def _woken(self, fit: _Fit, curves: _Curves) -> tuple[_Fit, Floats]:
         """Free the weights at zero that have the largest score statistics."""
         slopes = np.array(curves.slopes)
-        information = slopes**2 @ (self.columns**2).T / fit.noise + 1e-12
-        squares = (slopes * curves.residual @ self.columns.T / fit.noise) ** 2 / information
+        information = np.dot(slopes**2, self.squared_columns.T) / fit.noise + 1e-12
+        squares = (np.dot(slopes * curves.residual, self.columns.T) / fit.noise) ** 2 / information
         squares *= fit.weights == 0
         least = np.sort(squares, axis=1)[:, -_WOKEN_COLUMNS:][:, :1]
         is_woken = squares >= np.maximum(least, 2 * _WEIGHT_STRICTNESS)
@@ -170,17 +174,16 @@ class IndexSearch:
         which, column = np.nonzero(is_free)
         n_rows, n_linear = len(curves.residual), len(curves.gram)
         jacobian = self.columns[column] * np.array(curves.slopes)[which]
-        crossed = curves.design @ jacobian.T
+        crossed = curves.design.dot(jacobian.T)
         penalty = np.concatenate([curves.penalty, fit.noise * fit.weight_precisions[which, column]])
         # The curve can make up for a change in an index's scale, so such steps are ruled out.
-        scaling = (curves.indices @ self.columns.T)[which, column] / n_rows
-        own = jacobian @ jacobian.T + 1e3 * n_rows * np.outer(scaling, scaling) * np.equal.outer(
-            which, which
-        )
+        scaling = curves.indices.dot(self.columns.T)[which, column] / n_rows
+        own = jacobian.dot(jacobian.T)
+        own += 1e3 * n_rows * np.outer(scaling, scaling) * np.equal.outer(which, which)
         inverse = np.linalg.inv(
             np.block([[curves.gram, crossed], [crossed.T, own]]) + np.diag(penalty)
         )
-        pull = jacobian @ curves.residual - penalty[n_linear:] * fit.weights[which, column]
+        pull = jacobian.dot(curves.residual) - penalty[n_linear:] * fit.weights[which, column]
         change, freedom = np.zeros((2, *fit.weights.shape))
         change[which, column] = inverse[n_linear:, n_linear:] @ pull
         all_freedom = np.clip(1 - penalty * np.diag(inverse), 0, 1)
@@ -230,25 +233,25 @@ class IndexSearch:
 def _trend(columns: Floats, root: Floats, residual: Floats) -> Floats:
     """Return a ridge regression on the columns that are most correlated with the residual."""
     scaled = columns * root
-    scaled -= np.outer(scaled @ root / (root @ root), root)
-    pull = scaled @ residual
+    scaled -= np.outer(scaled.dot(root) / (root @ root), root)
+    pull = scaled.dot(residual)
     best = np.argsort(-(pull**2) / (np.einsum("ij,ij->i", scaled, scaled) + 1e-9))[
         :_STARTING_COLUMNS
     ]
     weights, scaled = np.zeros(len(columns)), scaled[best]
     ridge = 0.05 * (root @ root) * np.eye(len(best))
-    weights[best] = np.linalg.solve(scaled @ scaled.T + ridge, pull[best])
+    weights[best] = np.linalg.solve(scaled.dot(scaled.T) + ridge, pull[best])
     return weights
 
 
 def _axis(columns: Floats, root: Floats, residual: Floats) -> Floats:
     """Return the principal Hessian direction (Li, 1992), from the entries that stand out."""
     score, bounded = root * residual, columns.clip(-2.5, 2.5)
-    best = np.argsort(-np.abs(bounded**2 @ score))[:_MAX_PAIRED_COLUMNS]
+    best = np.argsort(-np.abs(np.dot(bounded**2, score)))[:_MAX_PAIRED_COLUMNS]
     bounded = bounded[best].astype(np.float32)
     scored = bounded * score.astype(np.float32)
-    hessian = scored @ bounded.T
-    statistics = np.abs(hessian) / (np.sqrt(scored**2 @ (bounded**2).T) + 1e-9)
+    hessian = scored.dot(bounded.T)
+    statistics = np.abs(hessian) / (np.sqrt(np.dot(scored**2, bounded.T**2)) + 1e-9)
     sizes, axes = np.linalg.eigh(hessian * (statistics >= min(2.5, 0.999 * statistics.max())))
     weights = np.zeros(len(columns))
     # One pair of columns gives two axes of equal size, between which rounding must not decide.

@@ -1,4 +1,8 @@
-"""Stepwise least squares among regressors that are offered a batch at a time."""
+"""Stepwise least squares among regressors that are offered a batch at a time.
+
+Sums over rows use `dot`. The operator @ keeps the GIL whenever its result is small, however long
+the sums, and would stop the other members' threads.
+"""
 
 import numpy as np
 
@@ -62,8 +66,8 @@ class Selection:
         """Return them with the target last, and zero between any two candidates."""
         n_old, target = len(self.gram), self._table[0]
         new, gram = self.room(count - n_old), np.zeros((count + 1, count + 1))
-        crossed, own = self._table[: 1 + n_old] @ new.T, np.arange(n_old, count)
-        gram[:n_old, :n_old], gram[own, own] = self.gram, (new[:, None] @ new[:, :, None]).ravel()
+        crossed, own = self._table[: 1 + n_old].dot(new.T), np.arange(n_old, count)
+        gram[:n_old, :n_old], gram[own, own] = self.gram, np.einsum("ij,ij->i", new, new)
         gram[:n_old, own], gram[own, :n_old] = crossed[1:], crossed[1:].T
         gram[-1] = gram[:, -1] = np.concatenate([self.pull, crossed[0], [target @ target]])
         return gram
@@ -92,7 +96,7 @@ class _Batch:
         """Fill in one candidate's products with the others."""
         self.is_ready[candidate] = 1
         lacking = np.zeros(len(self.gram))
-        lacking[self.n_old : -1] = self.values[self.n_old :] @ self.values[candidate]
+        lacking[self.n_old : -1] = self.values[self.n_old :].dot(self.values[candidate])
         lacking[:-1] *= self.is_ready == 0
         scaled = lacking / self.sizes / self.sizes[candidate]
         for matrix, line in ((self.gram, lacking), (self.swept, scaled)):
