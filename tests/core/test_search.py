@@ -45,7 +45,7 @@ def test_hinges_equal_their_definition_and_slopes_are_their_derivatives():
     np.testing.assert_allclose(slopes, (after - before) / 2e-5, atol=1e-8)
 
 
-def test_the_best_factors_are_those_of_a_search_by_least_squares():
+def test_the_best_factors_are_those_of_a_search_by_least_squares(instruction_set):
     """With few values in a column, each has its own bin and the screening is exact."""
     rng = np.random.default_rng(1)
     columns = np.array([rng.integers(0, 7, 400), rng.random(400) < 0.2, np.ones(400)]) - 0.5

@@ -79,6 +79,27 @@ def test_scalar_splits_down_a_random_path_are_those_that_numpy_finds(instruction
         node, x, y = nodes[node["child"] + int(side)], x[right == side], y[right == side]
 
 
+@pytest.mark.parametrize("n", [255, 256, 257, 65_535, 65_536, 65_537, 270_000])
+def test_ranks_of_every_width_send_rows_where_their_values_would(instruction_set, n):
+    """The largest size also needs ids of more than 16 bits."""
+    rng = np.random.default_rng(n)
+    x = rng.normal(size=(n, 5))
+    x[:, 3:] = np.round(x[:, 3:] * [10, 1])
+    y = x.sum(axis=1) + rng.normal(size=n)
+    x[0, 1] = np.nan
+    x[:, 2:][rng.random((n, 3)) < 0.1] = np.nan
+    nodes, rows = grow(sample_of(x, y), 2, min_node_size=n // 200).tree(0)
+    assert set(nodes["feature"][nodes["feature"] >= 0] // 2) == set(range(5))
+    pending = [(nodes[0], np.sort(rows))]
+    while pending:
+        node, own = pending.pop()
+        if node["feature"] < 0:
+            assert np.array_equal(np.sort(rows[node["child"] :][: ~node["feature"]]), own)
+            continue
+        right = twins.goes_right(x[own, node["feature"] // 2], node)
+        pending += [(nodes[node["child"] + side], own[right == side]) for side in (0, 1)]
+
+
 @pytest.mark.parametrize("kind", ["weight", "trend", "effect", "three means", "three effects"])
 def test_large_trees_keep_each_rows_data_through_renumbering(vector_set, kind):
     rng = np.random.default_rng(0)
