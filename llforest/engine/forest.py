@@ -43,6 +43,11 @@ class Forest:
         """The number of trees."""
         return len(self.drawn)
 
+    @property
+    def arrays(self) -> tuple[Array, ...]:
+        """The arrays, in the order of the grower's chunks."""
+        return self.nodes, self.node_starts, self.rows, self.row_starts, self.drawn
+
     def trees(self, start: int, stop: int) -> "Forest":
         """Return a view of a range of trees."""
         return replace(
@@ -99,10 +104,9 @@ class Forest:
 
 def join_reached(parts: Sequence[Forest]) -> Forest:
     """Join the leaves that one block of queries reached in consecutive shards."""
-    arrays = ((p.nodes, p.node_starts, p.rows, p.row_starts, p.drawn) for p in parts)
     n_trees = sum(part.n_trees for part in parts)
     reached = np.concatenate([cast(Ints, part.reached) for part in parts])
-    joined = join_parts(arrays, n_trees, parts[0].n_rows, 1)
+    joined = join_parts((part.arrays for part in parts), n_trees, parts[0].n_rows, 1)
     return replace(joined, group_size=parts[0].group_size, reached=reached)
 
 

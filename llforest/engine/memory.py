@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from llforest.engine import resources
 from llforest.engine.equation import row_width
+from llforest.engine.queries import LEAVES_PER_BLOCK
 from llforest.engine.sampling import SamplingPlan
 from llforest.errors import MemoryLimitError
 from llforest.options import Options
@@ -17,7 +18,9 @@ _LIBRARIES, _MAPPED_LIBRARIES = 50e6, 150e6
 LEAF_SUM_BYTES = 128e6
 # A member of the global fit holds this many values for each of its rows, of which it has a limit.
 _MEMBER_VALUES, MEMBER_ROWS = 900, 30_000
-_MOST_LASSO_BYTES, _MOST_TABLE_BYTES = 300e6, 20e6
+# A lasso draws rows to keep its matrix within these many cells.
+MAX_LASSO_CELLS = 10_000_000
+_MOST_LASSO_BYTES, _MOST_TABLE_BYTES = 30 * MAX_LASSO_CELLS, 5 * LEAVES_PER_BLOCK
 _SMALLER_DATA = "Use fewer rows or columns."
 
 

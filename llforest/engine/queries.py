@@ -12,7 +12,7 @@ from llforest.engine.terms import Terms
 
 # A block's table of leaves takes 4 bytes for each query and tree. Every block reads the whole
 # forest, so a large forest gets a larger table: up to a twelfth of the size of its nodes.
-_LEAVES_PER_BLOCK, _NODES_PER_LEAF = 4_000_000, 3
+LEAVES_PER_BLOCK, _NODES_PER_LEAF = 4_000_000, 3
 _MIN_BLOCK, _MAX_BLOCK = 32, 8192
 _BLOCKS_PER_WORKER = 4
 _SMALL_JOB = 400_000
@@ -58,7 +58,7 @@ class QueryBlocks(Sequence[Queries]):
 
 def largest_block(forest: Forest) -> int:
     """Return the most queries whose table of leaves is worth its memory."""
-    n_leaves = max(_LEAVES_PER_BLOCK, len(forest.nodes) // _NODES_PER_LEAF)
+    n_leaves = max(LEAVES_PER_BLOCK, len(forest.nodes) // _NODES_PER_LEAF)
     return max(_MIN_BLOCK, n_leaves // forest.n_trees)
 
 

@@ -58,7 +58,7 @@ class Shards:
             memory.require(self.n_bytes, what, remedy)
             first, chunks = self.held[0], [held.chunk for held in self.held]
             shards = self.runner.stream(first.task, first.shared, chunks, "Growing trees")
-            parts = ((s.nodes, s.node_starts, s.rows, s.row_starts, s.drawn) for s in shards)
+            parts = (shard.arrays for shard in shards)
             n_bags = self.first_trees[-1] // group_size
             self._regrown.append(join_parts(parts, n_bags, n_rows, group_size))
         return self._regrown[0]

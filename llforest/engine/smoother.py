@@ -1,6 +1,6 @@
 """A forest joined to a local equation, and the passes that evaluate it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -88,28 +88,29 @@ class Smoother:
     def _run(
         self, kernel: Callable[..., Any], points: Points, penalties: Penalties, runner: Runner
     ) -> tuple[list[Any], Ints]:
-        forest = self.forest if isinstance(self.forest, Forest) else self.forest.within_reach()
-        if isinstance(forest, Forest) and forest is not self.forest:
+        """Return the kernel's result for each block, and the order of the points in them."""
+        task: Task[Any] = partial(_apply, kernel, penalties)
+        if isinstance(self.forest, Forest):
+            blocks, order = self._blocks(points, largest_block(self.forest), runner)
+            return runner.map(task, self, blocks, "Predicting"), order
+        forest = self.forest.within_reach()
+        if isinstance(forest, Forest):
             local = _with_large_leaves(replace(self, forest=forest), forest, runner)
             return local._run(kernel, points, penalties, runner)
-        n_points = len(points.x)
-        if isinstance(forest, Forest):
-            largest = largest_block(forest)
-        else:
-            largest = forest.largest_block(is_out_of_bag=points.clusters is not None)
-        bounds = block_bounds(n_points, forest.n_trees, largest, runner.n_workers)
-        order: Ints = np.arange(n_points)
+        largest = forest.largest_block(is_out_of_bag=points.clusters is not None)
+        blocks, order = self._blocks(points, largest, runner)
+        task = partial(_apply_to_leaves, task)
+        rest = _WithoutForest(self.equation, self.terms, self.plan)
+        return runner.map(task, rest, forest.with_leaves(blocks), "Predicting"), order
+
+    def _blocks(self, points: Points, largest: int, runner: Runner) -> tuple[QueryBlocks, Ints]:
+        bounds = block_bounds(len(points.x), self.forest.n_trees, largest, runner.n_workers)
+        order: Ints = np.arange(len(points.x))
         if len(bounds):
             # Neighbouring queries share leaves and rows, which then stay in the cache.
-            positions = leaf_starts(forest.alone(0).nodes, np.ascontiguousarray(points.x))
+            positions = leaf_starts(self.forest.alone(0).nodes, np.ascontiguousarray(points.x))
             order = np.argsort(positions, kind="stable")
-        blocks: Sequence[Any] = QueryBlocks(points, self.terms, np.split(order, bounds))
-        task: Task[Any] = partial(_apply, kernel, penalties)
-        shared: Any = self
-        if not isinstance(forest, Forest):
-            task, blocks = partial(_apply_to_leaves, task), forest.with_leaves(blocks)
-            shared = _WithoutForest(self.equation, self.terms, self.plan)
-        return runner.map(task, shared, blocks, "Predicting"), order
+        return QueryBlocks(points, self.terms, np.split(order, bounds)), order
 
 
 @dataclass(frozen=True, eq=False)

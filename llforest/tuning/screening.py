@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from llforest._typing import Ints, Mask
+from llforest.engine.memory import MAX_LASSO_CELLS
 from llforest.engine.sampling import some_rows
 from llforest.engine.terms import LINEAR, MISSING, SQUARE, Terms
 from llforest.options import ListedColumns, Variables
@@ -14,13 +15,12 @@ from llforest.tuning.loss import Objective
 
 # The cost of a local fit grows with the square of this.
 MAX_LASSO_TERMS = 45
-_MAX_LASSO_CELLS = 10_000_000
 _MIN_LASSO_ROWS = 10_000
 
 
 def lasso_rows(n_coefficients: int) -> int:
     """Return the most rows that a lasso is fitted on."""
-    return max(_MIN_LASSO_ROWS, _MAX_LASSO_CELLS // n_coefficients)
+    return max(_MIN_LASSO_ROWS, MAX_LASSO_CELLS // n_coefficients)
 
 
 class Screen:
