@@ -129,6 +129,7 @@ def combined(models: Sequence[GlobalModel], readouts: Sequence[Floats]) -> Globa
     def total(parts: list[Part]) -> Part:
         pairs = zip(parts, readouts, strict=True)
         whole = joined([replace(part, coefficients=part.coefficients @ by) for part, by in pairs])
-        return take(whole, np.flatnonzero([each.any() for each in whole.coefficients]))
+        others = tuple(range(1, whole.coefficients.ndim))
+        return take(whole, np.flatnonzero(whole.coefficients.any(axis=others)))
 
     return GlobalModel(total([m.products for m in models]), total([m.indices for m in models]))

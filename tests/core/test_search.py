@@ -81,21 +81,26 @@ def test_steps_end_where_no_column_passes_its_threshold():
     assert swept[-1, -1] == pytest.approx(squares(unit[:, 1:4], unit[:, -1]))
 
 
+def selection_among(x, y, chosen=(0,)):
+    """Regressors are named by their rows in x."""
+    return Selection(list(chosen), y, lambda names, out: np.copyto(out, x[names]))
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_cross_products_found_on_demand_give_the_steps_of_a_whole_matrix(seed):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(90, 300)) + 2 * rng.normal(size=(9, 300)).repeat(10, axis=0)
     y = rng.normal(size=90) * (rng.random(90) < 0.4) @ x + rng.normal(size=300)
     thresholds = np.concatenate([[0], rng.uniform(4, 9, 89)])
-    selection = Selection(x[:1], y)
-    selection.room(89)[:] = x[1:]
-    kept, n_added = selection.step(thresholds, 99, 99)
+    selection = selection_among(x, y)
+    n_added = selection.step(list(range(1, 90)), thresholds, 99, 99)
+    kept = selection.chosen
 
     unit = np.vstack([x, y]) / np.linalg.norm(np.vstack([x, y]), axis=1, keepdims=True)
     swept, chosen, is_ready = unit @ unit.T, np.zeros(90, np.uint8), np.ones(90, np.uint8)
     step(swept, chosen, is_ready, np.where(thresholds > 0, np.inf, 0), 300, 1, 1)
     assert step(swept, chosen, is_ready, thresholds, 300, 99, 99) == (n_added, -1)
-    assert kept.tolist() == np.flatnonzero(chosen).tolist() and n_added > 25
+    assert kept == np.flatnonzero(chosen).tolist() and n_added > 25
     expected = np.linalg.lstsq(x[kept].T, y, rcond=None)[0]
     np.testing.assert_allclose(selection.coefficients, expected)
     np.testing.assert_allclose(selection.gram, x[kept] @ x[kept].T)
@@ -105,6 +110,27 @@ def test_cross_products_found_on_demand_give_the_steps_of_a_whole_matrix(seed):
 def test_a_regressor_that_a_few_rows_carry_is_not_chosen():
     y = np.random.default_rng(0).normal(size=100)
     y[:3], y[3:9] = 20, -20
-    selection = Selection(np.ones((1, 100)), y)
-    selection.room(2)[:] = [y == 20, y == -20]
-    assert selection.step(np.array([0, 5.0, 5.0]), 9, 9)[0].tolist() == [0, 2]
+    selection = selection_among(np.array([np.ones(100), y == 20, y == -20]), y)
+    selection.step([1, 2], np.array([0, 5.0, 5.0]), 9, 9)
+    assert selection.chosen == [0, 2]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_candidates_offered_again_give_the_fit_of_a_fresh_start(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(60, 300)) + 2 * rng.normal(size=(6, 300)).repeat(10, axis=0)
+    y = rng.normal(size=60) * (rng.random(60) < 0.5) @ x + rng.normal(size=300)
+    selection, n_dropped = selection_among(x, y), 0
+    for _ in range(10):
+        before = selection.chosen
+        offered = [k for k in rng.permutation(60)[:35].tolist() if k not in before]
+        thresholds = np.append(0, rng.uniform(2, 30, len(before) + len(offered) - 1))
+        fresh = selection_among(x, y, before)
+        assert selection.step(offered, thresholds, 5, 99) == fresh.step(offered, thresholds, 5, 99)
+        kept = selection.chosen
+        assert kept == fresh.chosen == [k for k in before + offered if k in kept]
+        expected = np.linalg.lstsq(x[kept].T, y, rcond=None)[0]
+        np.testing.assert_allclose(selection.gram, x[kept] @ x[kept].T)
+        np.testing.assert_allclose(selection.residual, y - expected @ x[kept], atol=1e-8)
+        n_dropped += len(set(before) - set(kept))
+    assert n_dropped > 0

@@ -51,10 +51,10 @@ class _Fit:
 class _Curves:
     """The best curves along some indices. `slopes` is the fit's derivative in each index."""
 
-    def __init__(self, search: "IndexSearch", fit: _Fit) -> None:
+    def __init__(self, search: "IndexSearch", fit: _Fit, indices: Floats) -> None:
         roots, target, n_fixed = search.rows.roots, search.rows.target, len(search.fixed)
         shape = (len(fit.weights), len(roots), N_CURVE_TERMS)
-        self.indices = fit.weights @ search.columns
+        self.indices = indices
         self.design = np.empty((n_fixed + np.prod(shape), len(target)))
         self.design[:n_fixed] = search.fixed
         blocks, derivatives = self.design[n_fixed:].reshape(*shape, len(target)), []
@@ -104,7 +104,7 @@ class IndexSearch:
         """Add indices while the criterion falls."""
         none = np.zeros((0, len(self.columns)))
         fit = _Fit(none, none, np.zeros(0), 1.0)
-        curves = _Curves(self, fit)
+        curves = _Curves(self, fit, none @ self.columns)
         fit = self._scored(fit, curves, len(self.fixed))
         while len(fit.weights) < _MAX_INDICES and (start := self._start(fit, curves)) is not None:
             larger = _Fit(
@@ -146,7 +146,7 @@ class IndexSearch:
         return best
 
     def _refined(self, fit: _Fit, to_beat: float) -> tuple[_Fit, _Curves]:
-        curves = _Curves(self, fit)
+        curves = _Curves(self, fit, fit.weights @ self.columns)
         for count in range(_MAX_STEPS):
             is_free, last = fit.weights != 0, fit.criterion
             if count % 4 == 0:
@@ -173,12 +173,15 @@ class IndexSearch:
         """Update the weights and the priors."""
         which, column = np.nonzero(is_free)
         n_rows, n_linear = len(curves.residual), len(curves.gram)
-        jacobian = self.columns[column] * np.array(curves.slopes)[which]
+        jacobian, starts = self.columns[column], np.cumsum(is_free.sum(axis=1))[:-1]
+        scalings = []
+        for m, free in enumerate(np.split(jacobian, starts)):
+            scalings.append(free.dot(curves.indices[m]) / n_rows)
+            free *= curves.slopes[m]
         crossed = curves.design.dot(jacobian.T)
         penalty = np.concatenate([curves.penalty, fit.noise * fit.weight_precisions[which, column]])
         # The curve can make up for a change in an index's scale, so such steps are ruled out.
-        scaling = curves.indices.dot(self.columns.T)[which, column] / n_rows
-        own = jacobian.dot(jacobian.T)
+        scaling, own = np.concatenate(scalings), jacobian.dot(jacobian.T)
         own += 1e3 * n_rows * np.outer(scaling, scaling) * np.equal.outer(which, which)
         inverse = np.linalg.inv(
             np.block([[curves.gram, crossed], [crossed.T, own]]) + np.diag(penalty)
@@ -200,9 +203,11 @@ class IndexSearch:
         allowed = curves.residual @ curves.residual + fit.noise * all_freedom.sum() / 2
         for length in (1.0, 0.3, 0.0):
             weights = (fit.weights + length * change) * (freedom >= _LEAST_FREEDOM)
-            weights /= (weights @ self.columns).std(axis=1, keepdims=True) + 1e-12
+            indices = weights @ self.columns
+            spread = indices.std(axis=1, keepdims=True) + 1e-12
+            weights /= spread
             moved = replace(moved, weights=weights)
-            curves = _Curves(self, moved)
+            curves = _Curves(self, moved, indices / spread)
             if curves.residual @ curves.residual <= allowed:
                 break
         precisions = (_WEIGHT_STRICTNESS * freedom + 1e-6) / (weights**2 + 1e-12)

@@ -5,11 +5,13 @@ the most promising, by exact least squares.
 """
 
 from collections.abc import Iterable, Iterator
+from functools import cache, partial
+from itertools import chain
 from typing import TypeVar
 
 import numpy as np
 
-from llforest._typing import Floats, Ints
+from llforest._typing import Floats, Ints, Mask
 from llforest.core.search import factors
 from llforest.engine.global_model import MAX_FACTORS, GlobalModel, Indices, Products, product_values
 from llforest.tuning.global_fit.bins import cut
@@ -33,15 +35,21 @@ _SIMILAR_BOOST = 1.7
 
 
 class ProductSearch:
-    """`selection` is the least-squares fit on the chosen `terms`."""
+    """`selection` is the least-squares fit on the chosen terms."""
 
     def __init__(self, rows: TrainingRows, rng: np.random.Generator) -> None:
         self.rows, self.rng, self.bins = rows, rng, cut(rows.columns, rng)
         self.has_knots = np.diff(self.bins.starts) > 2
         # Twice the logarithm of a count is about the largest of that many squared t statistics.
         self.column_cost = 2 * np.log(len(rows.columns) + 1)
-        self.terms: list[Term] = [(block, ()) for block in range(rows.n_blocks)]
-        self.selection = Selection(rows.roots[: rows.n_blocks], rows.target)
+        self._cost = cache(partial(_cost, self.has_knots))
+        constants: list[Term] = [(block, ()) for block in range(rows.n_blocks)]
+        self.selection = Selection(constants, rows.target, partial(_write, rows))
+
+    @property
+    def terms(self) -> list[Term]:
+        """The chosen terms."""
+        return self.selection.chosen
 
     def models(self) -> Iterator[GlobalModel]:
         """Yield ever larger models, one for each strictness."""
@@ -51,15 +59,6 @@ class ProductSearch:
                 if round_ and n_added <= len(self.terms) // 25:
                     break
             yield self._model()
-
-    def _cost(self, term: Term) -> float:
-        """Return the cost beyond that of choosing a column."""
-        direction, own = term
-        cost = _FACTOR_COST * (len(own) - 1) + _EFFECT_COST * (direction > 0)
-        for j, shape, _ in own:
-            if shape != factors.LINEAR and self.has_knots[j]:
-                cost += _KNOT_COST
-        return cost
 
     def _untied(self, scores: Floats) -> Floats:
         """Break ties at random. Terms often fit alike, and the data's units must not decide."""
@@ -100,8 +99,8 @@ class ProductSearch:
         return [t for t in dict.fromkeys(self._longer(parents, cuts) + related) if t not in chosen]
 
     def _longer(self, parents: list[Term], cuts: list[tuple[Term, int]]) -> list[Term]:
-        residual = self.selection.residual
-        gain, shape, knot = factors.best_factors(self.bins, self._laid_out(parents), residual)
+        values, residual = self.selection.values(parents), self.selection.residual
+        gain, shape, knot = factors.best_factors(self.bins, values, residual)
         costs = np.array([self._cost(parent) + _FACTOR_COST for parent in parents])[:, None, None]
         gain /= self.column_cost + costs + _KNOT_COST * np.outer(self.has_knots, [0, 1, 1])
         gain[[direction > 0 for direction, _ in parents], self.rows.n_covariates :] = 0
@@ -128,13 +127,6 @@ class ProductSearch:
             longer += [(direction, tuple(sorted((*own, (j, s, own_knot))))) for s in shapes]
         return longer
 
-    def _laid_out(self, terms: list[Term]) -> Floats:
-        """Write some terms' values in the selection's room, over any that were there."""
-        values, rows = self.selection.room(len(terms)), self.rows
-        directions = np.array([direction for direction, _ in terms], np.int64)
-        factors.fill_products(values, rows.roots, directions, rows.columns, *_as_arrays(terms))
-        return values
-
     def _select(self, candidates: list[Term], strictness: float) -> int:
         """Add and drop terms, and count those added."""
         terms = self.terms + candidates
@@ -142,10 +134,7 @@ class ProductSearch:
         thresholds = self._untied(thresholds)
         thresholds[: self.rows.n_blocks] = 0
         most = min(_MAX_TERMS, len(self.rows.target) // _ROWS_PER_TERM)
-        self._laid_out(candidates)
-        kept, n_added = self.selection.step(thresholds, max(6, len(self.terms) // 2), most)
-        self.terms = [terms[k] for k in kept]
-        return n_added
+        return self.selection.step(candidates, thresholds, max(6, len(self.terms) // 2), most)
 
     def _model(self) -> GlobalModel:
         """Refit under a ridge whose prior gives each term about the size that it was found with."""
@@ -157,17 +146,31 @@ class ProductSearch:
         arrays = _as_arrays(self.terms)
         values = product_values(rows.columns, *arrays)
         # The columns are bounded already, but a product could still go far beyond what was seen.
-        margin = np.ptp(values, axis=1) * [len(own) == 1 for _, own in self.terms]
-        ends = values.min(axis=1) - margin, values.max(axis=1) + margin
+        low, high = values.min(axis=1), values.max(axis=1)
+        margin = (high - low) * [len(own) == 1 for _, own in self.terms]
         coefficients = sizes[:, None] * rows.directions[[direction for direction, _ in self.terms]]
-        products = Products(*arrays, *ends, coefficients)
+        products = Products(*arrays, low - margin, high + margin, coefficients)
         return GlobalModel(products, Indices.none(len(rows.columns), n_blocks))
+
+
+def _cost(has_knots: Mask, term: Term) -> float:
+    """Return a term's cost beyond that of choosing a column."""
+    direction, own = term
+    cost = _FACTOR_COST * (len(own) - 1) + _EFFECT_COST * (direction > 0)
+    for j, shape, _ in own:
+        if shape != factors.LINEAR and has_knots[j]:
+            cost += _KNOT_COST
+    return cost
+
+
+def _write(rows: TrainingRows, terms: list[Term], out: Floats) -> None:
+    directions = np.array([direction for direction, _ in terms], np.int64)
+    factors.fill_products(out, rows.roots, directions, rows.columns, *_as_arrays(terms))
 
 
 def _as_arrays(terms: list[Term]) -> tuple[Ints, Ints, Floats]:
     padding = ((0, factors.ABSENT, 0.0),) * MAX_FACTORS
-    flat = [
-        value for _, own in terms for factor in (own + padding)[:MAX_FACTORS] for value in factor
-    ]
-    column, shape, knot = np.reshape(flat, (-1, MAX_FACTORS, 3)).transpose(2, 0, 1).copy()
+    padded = chain.from_iterable([own + padding[len(own) :] for _, own in terms])
+    flat = np.fromiter(chain.from_iterable(padded), float)
+    column, shape, knot = flat.reshape(-1, MAX_FACTORS, 3).transpose(2, 0, 1).copy()
     return column.astype(np.int64), shape.astype(np.int64), knot
