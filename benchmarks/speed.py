@@ -166,6 +166,7 @@ PARTS: dict[str, dict[str, Callable[[], Work]]] = {
     "tenfold": {"100,000 rows": partial(standard, 100_000)},
     "million": {"1,000,000 rows, 500 trees": partial(standard, 1_000_000, num_trees=500)},
 }
+SLOW_PARTS = ("peers", "tenfold", "million")  # these run once
 
 
 def run_round(jobs: dict[str, Callable[[], Work]]) -> pd.DataFrame:
@@ -183,7 +184,10 @@ def run_round(jobs: dict[str, Callable[[], Work]]) -> pd.DataFrame:
 def main() -> None:
     options = arguments(__doc__, reps=5, parts=["core", *PARTS])
     rounds = [REPEATED] * options.reps if "core" in options.only else []
-    rounds += [{"standard job": standard} | PARTS[part] for part in PARTS if part in options.only]
+    for part, jobs in PARTS.items():
+        if part in options.only:
+            n_rounds = 1 if part in SLOW_PARTS else options.reps
+            rounds += [{"standard job": standard} | jobs] * n_rounds
     records = pd.concat(map(run_round, rounds))
     show("Medians", records.groupby(level=0, sort=False).median())
 
