@@ -15,6 +15,7 @@ from llforest.errors import DataError, some_of
 Level = str | int | float | bool
 KINDS = ("number", "bool", "date", "duration", "text", "category")
 _LARGEST_EXACT_FLOAT = 2**53
+_LARGEST_VALUE = 1e140
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +142,7 @@ def sorted_levels(levels: tuple[Level, ...]) -> tuple[Level, ...]:
 
 def require_finite(values: Floats, name: str) -> None:
     """Refuse infinities, and magnitudes whose squares would overflow."""
-    extreme = np.abs(values) > 1e140
+    extreme = (values > _LARGEST_VALUE) | (values < -_LARGEST_VALUE)
     if extreme.any():
         raise DataError(
             f"{name!r} is infinite or too large to use in {extreme.sum()} of its values "

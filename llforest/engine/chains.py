@@ -28,6 +28,7 @@ def lay_out_chains(codes: Array, slot: Ints, n_values: Ints) -> ChainLayout | No
     """Return the layout of rows x few-valued columns; or None, if it has no bins or too many."""
     # An order is a column's codes from left to right. Missing values have the last code.
     orders: list[int] = []
+    unlisted: list[int] = []
     chains: list[tuple[Array, int, int, int]] = []
     for column in np.flatnonzero(slot < 0).tolist():
         counts = np.bincount(codes[:, ~slot[column]])
@@ -37,6 +38,7 @@ def lay_out_chains(codes: Array, slot: Ints, n_values: Ints) -> ChainLayout | No
             for side, chain in enumerate((order[:commonest], order[:commonest:-1])):
                 chains += [(chain, len(orders), column, 2 * shift + side)] * bool(len(chain))
             orders.append(~slot[column])
+            unlisted.append(order[commonest])
     chains.sort(key=lambda each: -len(each[0]))
     lengths = np.array([len(each[0]) for each in chains[::CHAINS_ABREAST]], np.int32)
     starts = CHAINS_ABREAST * np.cumsum([0, *lengths])
@@ -49,12 +51,19 @@ def lay_out_chains(codes: Array, slot: Ints, n_values: Ints) -> ChainLayout | No
         bin_of[owner, chain] = starts[group] + lane + CHAINS_ABREAST * np.arange(len(chain))
         of_columns[column, k] = position
     lists, sizes = [], [np.zeros(1, np.int64)]
-    spares, step = np.arange(LIST_PADDING - 1), 1 + _CELLS_AT_ONCE // len(orders)
+    step, unlisted_codes = 1 + _CELLS_AT_ONCE // len(orders), np.array(unlisted, codes.dtype)
     for first in range(0, len(codes), step):
-        bins = bin_of[np.arange(len(orders)), codes[first : first + step, orders]]
-        lacking = -(bins >= 0).sum(axis=1, keepdims=True) % LIST_PADDING
-        bins = np.hstack([bins, np.where(spares < lacking, starts[-1] + spares, -1)])
-        lists.append(bins[bins >= 0].astype(np.uint16))
-        sizes.append((bins >= 0).sum(axis=1))
+        block = codes[first : first + step].take(orders, axis=1)
+        cells = np.flatnonzero(block != unlisted_codes)
+        rows, owners = np.divmod(cells, len(orders))
+        counts = np.bincount(rows, minlength=len(block))
+        lists.append(_padded(bin_of[owners, block.ravel()[cells]], counts, starts[-1]))
+        sizes.append(counts + -counts % LIST_PADDING)
     list_starts = np.cumsum(np.concatenate(sizes), dtype=np.int64)
     return ChainLayout(lengths, of_columns, np.concatenate(lists), list_starts)
+
+
+def _padded(bins: Ints, counts: Ints, first_spare: int) -> Array:
+    """Fill up each row's run of `counts` bins with spare ones."""
+    rows, spares = np.nonzero(np.arange(LIST_PADDING) < -counts[:, None] % LIST_PADDING)
+    return np.insert(bins, np.cumsum(counts)[rows], first_spare + spares).astype(np.uint16)

@@ -91,7 +91,8 @@ def candidate_terms(x: Floats, weight: Floats | None = None) -> Terms:
     records = []
     patterns = set()
     for j in range(x.shape[1]):
-        column = x[:, j] if weight is None else x[weight > 0, j]
+        # A copy, since each pass down a wide matrix's column is slow.
+        column = x[:, j].copy() if weight is None else x[weight > 0, j]
         present = np.sort(column[~np.isnan(column)])
         gaps = 1 - len(present) / len(column)
         # The dummies of one factor are missing together, and share an indicator.
