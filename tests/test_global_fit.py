@@ -64,6 +64,16 @@ def test_effects_are_far_closer_and_still_covered(signal):
         assert abs(average.params["ATE"] - signal(data).mean()) < 2 * average.bse["ATE"]
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_an_outcome_without_noise_is_fitted_almost_exactly(seed):
+    def curved(d):
+        return np.exp(d.a) + d.b
+
+    found = regression(covariates(600, seed).assign(y=curved), num_trees=1000)
+    new = covariates(500, 99)
+    assert rmse(found.predict(new), curved(new)) < 0.002 * curved(new).std()
+
+
 def test_a_dose_is_in_the_users_units():
     data = covariates(600, 3)
     dose = 500 + 100 * (data.a + data.w + covariates(600, 4).noise)

@@ -115,6 +115,20 @@ def test_a_regressor_that_a_few_rows_carry_is_not_chosen():
     assert selection.chosen == [0, 2]
 
 
+def test_a_chain_of_nearly_redundant_regressors_is_cut_before_it_is_singular():
+    # Each link is 5% new, so the first one's variance inflation grows 400 times with each.
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(2000, 8)))[0].T
+    x = np.vstack([basis[0], basis[:-1] + 0.05 * basis[1:]])
+    y = 0.5 ** np.arange(8) @ basis
+    selection = selection_among(x, y)
+    for link in range(1, 8):
+        selection.step([link], np.append(np.zeros(len(selection.chosen)), 1.0), 1, 9)
+    kept = selection.chosen
+    assert kept[:4] == [0, 1, 2, 4]
+    assert np.diag(np.linalg.inv(x[kept] @ x[kept].T)).max() < 1e7
+    np.testing.assert_allclose(selection.coefficients, np.linalg.lstsq(x[kept].T, y, rcond=None)[0])
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_candidates_offered_again_give_the_fit_of_a_fresh_start(seed):
     rng = np.random.default_rng(seed)

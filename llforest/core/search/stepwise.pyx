@@ -7,6 +7,9 @@ import numpy as np
 
 # A column must keep this share of its square beside the chosen ones.
 cdef double LEAST_NEW = 1e-6
+# Nor may it push a chosen column's variance inflation past this. Without noise, nearly redundant
+# columns are significant, and a chain of them that each pass LEAST_NEW can be singular.
+cdef double MOST_INFLATION = 1e7
 # A column leaves a little below the level at which it enters, so that the steps cannot cycle.
 cdef double LEAVING = 0.9
 
@@ -43,7 +46,8 @@ def step(
                     if square < least * thresholds[k]:
                         weakest, least = k, square / thresholds[k]
                 elif pivot > LEAST_NEW and square - thresholds[k] > most:
-                    strongest, most = k, square - thresholds[k]
+                    if inflation_with(swept, chosen, k) < MOST_INFLATION:
+                        strongest, most = k, square - thresholds[k]
             if weakest >= 0:
                 k, n_chosen = weakest, n_chosen - 1
             elif strongest < 0 or n_added >= most_added or n_chosen >= most_chosen:
@@ -56,6 +60,18 @@ def step(
             chosen[k] = not chosen[k]
             sweep(&swept[0, 0], &line[0], n_columns + 1, k)
     return n_added, awaited
+
+
+cdef double inflation_with(
+    const double[:, ::1] swept, const uint8_t[::1] chosen, Py_ssize_t k
+) noexcept nogil:
+    """Return the chosen columns' largest variance inflation, were column k to join them."""
+    cdef double largest = 0, inverse_pivot = 1 / fabs(swept[k, k])
+    cdef Py_ssize_t j
+    for j in range(chosen.shape[0]):
+        if chosen[j]:
+            largest = max(largest, fabs(swept[j, j]) + swept[k, j] * swept[k, j] * inverse_pivot)
+    return largest
 
 
 cdef void sweep(double* matrix, double* line, Py_ssize_t size, Py_ssize_t k) noexcept nogil:
