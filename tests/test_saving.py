@@ -22,6 +22,7 @@ from llforest.storage import archive
 DATA = workers(200)
 STATEFUL = "y ~ scale(age) + bs(np.log(income), df=4) + C(region) + union"
 SAVED = Path(__file__).parent / "data" / "saved"
+SINCE_FORMAT_5 = {"/timeline", "/training/columns/zone", "/training/roles/zone"}
 
 
 def results(forest, data):
@@ -82,7 +83,11 @@ def test_panel_forests_saved_in_format_3_still_open(name, tmp_path):
     )
     forest.save(tmp_path / "again")
     added = keys_of(archive.read_archive(tmp_path / "again")) ^ keys_of(archive.read_archive(path))
-    assert added == {"/global_fit", "/options/global_fit", "/controls"}
+    assert {key for key in added if not key.startswith("/timeline")} - SINCE_FORMAT_5 == {
+        "/global_fit",
+        "/options/global_fit",
+        "/controls",
+    }
 
 
 def test_panel_forests_come_back_whole(tmp_path):
@@ -112,7 +117,7 @@ def test_the_keys_are_those_of_the_recorded_files(family, tmp_path):
     recorded = SAVED / f"{family}-v4.llf"
     llf.load(recorded).save(tmp_path / "again")
     found, before = (keys_of(archive.read_archive(each)) for each in (tmp_path / "again", recorded))
-    assert found ^ before == {"/controls"}
+    assert found ^ before == {"/controls", *SINCE_FORMAT_5}
 
 
 def test_a_forest_with_controls_saved_in_format_5_still_opens(tmp_path):
@@ -122,7 +127,8 @@ def test_a_forest_with_controls_saved_in_format_5_still_opens(tmp_path):
     np.testing.assert_allclose(found, recorded["controls"], 1e-6, 1e-9)
     assert "region[west]" in forest.balance_table().summary_frame().index
     forest.save(tmp_path / "again")
-    assert keys_of(archive.read_archive(tmp_path / "again")) == keys_of(archive.read_archive(path))
+    found, before = (keys_of(archive.read_archive(each)) for each in (tmp_path / "again", path))
+    assert found ^ before == SINCE_FORMAT_5
 
 
 @pytest.mark.parametrize("family", FIRST_FAMILIES)
@@ -212,7 +218,7 @@ def test_loading_runs_no_code_from_the_file(saved, code, monkeypatch):
 
 def test_the_file_holds_only_json_and_plain_arrays(saved):
     with zipfile.ZipFile(saved) as file:
-        assert json.loads(file.read("forest.json"))["version"] == 5
+        assert json.loads(file.read("forest.json"))["version"] == 6
         for name in set(file.namelist()) - {"forest.json"}:
             assert np.load(file.open(name), allow_pickle=False).dtype.kind in "biuf"
 
@@ -234,8 +240,8 @@ def test_truncated_and_corrupted_files_are_refused(saved):
 
 
 def test_a_newer_format_is_refused(saved):
-    archive.write_archive(archive.read_archive(saved) | {"version": 6}, saved)
-    with pytest.raises(llf.FileFormatError, match=r"version 6.*upgrade"):
+    archive.write_archive(archive.read_archive(saved) | {"version": 7}, saved)
+    with pytest.raises(llf.FileFormatError, match=r"version 7.*upgrade"):
         llf.load(saved)
 
 

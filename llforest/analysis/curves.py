@@ -62,7 +62,7 @@ def effect_curve(
     at = _knots(selector, target, rows, values, knots)
     n_outputs = len(selector.outputs)
     curve = _spline_at(points, at, selector, target, rows, values)
-    labels = pd.Index(Column(column.name, column.kind, points).to_series(True), name=column.name)
+    labels = pd.Index(replace(column, values=points).to_series(True), name=column.name)
     notes.append(
         f"The curve is a natural cubic spline with {len(at)} knots. Other covariates are not held "
         f"fixed: each point averages over those who have that {column.name}."
@@ -108,7 +108,7 @@ def _points(column: Column, values: Floats, grid: Any) -> Floats:
         raise OptionError(f"grid must be a list of values of {column.name!r}.")
     points = np.unique(conform(read_column(pd.Series(grid), column.name), column).values)
     if not (len(points) and values.min() <= points[0] and points[-1] <= values.max()):
-        ends = Column(column.name, column.kind, np.array([values.min(), values.max()]))
+        ends = replace(column, values=np.array([values.min(), values.max()]))
         low, high = ends.to_series(whole_as_int=True)
         raise OptionError(f"grid must lie where {column.name!r} was seen, from {low} to {high}.")
     return points

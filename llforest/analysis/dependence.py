@@ -1,5 +1,6 @@
 """Partial dependence, with a band."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -123,4 +124,4 @@ def _grid(design: Design, variable: str, grid: Any) -> Column:
     elif len(distinct) > _GRID_POINTS:
         levels = (np.arange(_GRID_POINTS) + 0.5) / _GRID_POINTS
         distinct = np.unique(np.quantile(present, levels, method="nearest"))
-    return Column(variable, trained.kind, distinct, trained.levels)
+    return replace(trained, values=distinct)

@@ -2,6 +2,8 @@
 
 import datetime
 import numbers
+import unicodedata
+from collections import Counter
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any
@@ -10,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from llforest._typing import Array, Floats, Mask
+from llforest.design.zones import zone_named, zone_of
 from llforest.errors import DataError, some_of
 
 Level = str | int | float | bool
@@ -22,13 +25,16 @@ _LARGEST_VALUE = 1e140
 class Column:
     """A private copy of a column, as floats with NaN for missing.
 
-    Dates and durations are days. Text and categories are positions in `levels`.
+    Dates and durations are days; dates with a time `zone` are days in UTC. Text and categories are
+    positions in `levels`. `categories` lists all that were declared, whether in use or not.
     """
 
     name: str
     kind: str
     values: Floats
     levels: tuple[Level, ...] = ()
+    categories: tuple[Level, ...] = ()
+    zone: str | None = None
 
     @property
     def is_factor(self) -> bool:
@@ -79,13 +85,34 @@ class Column:
             return self
         return read_column(self.to_series(whole_as_int=True).astype("category"), self.name)
 
+    def wall_times(self) -> pd.Series:
+        """Return dates as a local clock shows them, or durations."""
+        times = self.to_series()
+        return times if self.zone is None else times.dt.tz_localize(None)
+
+    def time_names(self) -> list[str]:
+        """Return those as short text."""
+        return [str(time).removesuffix(" 00:00:00") for time in self.wall_times()]
+
+    def in_zone(self, zone: str | None) -> "Column":
+        """Return dates as a column in that zone holds them. Those without one are its wall time."""
+        if self.zone is not None or zone is None:
+            return replace(self, zone=zone)
+        # Of an hour that comes twice, the first is taken; of one that is skipped, the next.
+        first = np.ones(len(self.values), bool)
+        local = self.to_series().dt.tz_localize(zone_named(zone), first, "shift_forward")
+        return replace(self, values=read_column(local, self.name).values, zone=zone)
+
     def to_series(self, whole_as_int: bool = False) -> pd.Series:
         """Return the values as a formula, or a reader, expects them."""
         if self.is_factor:
             return pd.Series(np.array([*self.levels, None], dtype=object)[self.codes], dtype=object)
         if self.kind in ("date", "duration"):
             elapsed = np.round(self.values * 86_400_000).astype("timedelta64[ms]")
-            return pd.Series(elapsed + np.datetime64(0, "ms") if self.kind == "date" else elapsed)
+            times = pd.Series(elapsed + np.datetime64(0, "ms") if self.kind == "date" else elapsed)
+            if self.zone is None:
+                return times
+            return times.dt.tz_localize("UTC").dt.tz_convert(zone_named(self.zone))
         complete = not self.missing.any()
         series = pd.Series(self.values.copy())
         if self.kind == "bool":
@@ -103,18 +130,20 @@ def read_column(series: pd.Series, name: str, exact: bool = False) -> Column:
 
     With `exact`, so do integers that are too long for floats to keep apart.
     """
-    if isinstance(series.dtype, pd.SparseDtype):
-        series = series.sparse.to_dense()
+    series = plain_series(series)
     if exact and _has_long_integers(series):
-        series = series.astype("category")
+        codes, labels = pd.factorize(series, sort=True)
+        return _factor(name, "category", codes, [int(label) for label in labels])
     if isinstance(series.dtype, pd.CategoricalDtype):
-        return _factor(name, "category", series.cat.codes.to_numpy(), series.cat.categories)
+        column = _factor(name, "category", series.cat.codes.to_numpy(), series.cat.categories)
+        return replace(column, categories=tuple(dict.fromkeys(_spelt_once(series.cat.categories))))
     if isinstance(series.dtype, pd.PeriodDtype):
         # A timestamp in nanoseconds cannot hold a period before 1677 or after 2262.
         seconds = series.array.asfreq(pd.offsets.Second(), "start").asi8
         return Column(name, "date", _days(seconds.view("datetime64[s]")))
     if isinstance(series.dtype, pd.DatetimeTZDtype):
-        series = series.dt.tz_convert(None)
+        days = _days(np.asarray(series.dt.tz_convert(None)))
+        return Column(name, "date", days, zone=zone_of(series))
     if not isinstance(series.dtype, np.dtype) and series.dtype.kind not in "biuf":
         series = series.astype(object)
     held = pd.api.types.infer_dtype(series, skipna=True)
@@ -123,7 +152,7 @@ def read_column(series: pd.Series, name: str, exact: bool = False) -> Column:
     if series.dtype.kind in "iuf" or series.isna().all():
         return Column(name, "number", _floats(series))
     if held in ("datetime64", "datetime", "date"):
-        return Column(name, "date", _days(_as_times(series, "datetime64[us]")))
+        return Column(name, "date", _days(_as_times(series, "datetime64[us]")), zone=zone_of(series))
     if held in ("timedelta64", "timedelta"):
         return Column(name, "duration", _days(_as_times(series, "timedelta64[us]")))
     if held != "string" and all(_is_number(value) for value in series.dropna()):
@@ -133,6 +162,15 @@ def read_column(series: pd.Series, name: str, exact: bool = False) -> Column:
     codes, labels = pd.factorize(series)
     column = _factor(name, "text", codes, labels)
     return column.with_levels(sorted_levels(column.levels))
+
+
+def plain_series(series: pd.Series) -> pd.Series:
+    """Return a sparse column as a dense one, and an ordered Arrow dictionary as a categorical."""
+    if isinstance(series.dtype, pd.SparseDtype):
+        return series.sparse.to_dense()
+    if getattr(getattr(series.dtype, "pyarrow_dtype", None), "ordered", False):
+        return series.array.__arrow_array__().to_pandas()
+    return series
 
 
 def sorted_levels(levels: tuple[Level, ...]) -> tuple[Level, ...]:
@@ -152,9 +190,12 @@ def require_finite(values: Floats, name: str) -> None:
 
 
 def _has_long_integers(series: pd.Series) -> bool:
-    is_integer = pd.api.types.infer_dtype(series, skipna=True) == "integer" and series.notna().any()
-    present = series.dropna()
-    return bool(is_integer and max(int(present.max()), -int(present.min())) > _LARGEST_EXACT_FLOAT)
+    held = pd.api.types.infer_dtype(series, skipna=True)
+    if held not in ("integer", "decimal") or (present := series.dropna()).empty:
+        return False
+    # Databases hand long IDs over as decimals.
+    is_whole = held == "integer" or all(v == v.to_integral() and v.is_finite() for v in present)
+    return is_whole and max(int(present.max()), -int(present.min())) > _LARGEST_EXACT_FLOAT
 
 
 def _as_times(series: pd.Series, dtype: str) -> Array:
@@ -201,7 +242,19 @@ def as_level(value: Any) -> Level:
     return value if isinstance(value, str | int | float) else str(value)
 
 
+def composed(level: Level) -> Level:
+    """Return a label with each accent joined to its letter. Some systems store them apart."""
+    return unicodedata.normalize("NFC", level) if isinstance(level, str) else level
+
+
+def _spelt_once(labels: Any) -> tuple[Level, ...]:
+    """Return labels as they are spelt, unless one has its accents stored in two ways."""
+    levels = [as_level(label) for label in labels]
+    spellings = Counter(map(composed, set(levels)))
+    return tuple(composed(each) if spellings[composed(each)] > 1 else each for each in levels)
+
+
 def _factor(name: str, kind: str, codes: Array, labels: Any) -> Column:
-    levels = tuple(as_level(label) for label in labels)
+    levels = _spelt_once(labels)
     column = Column(name, kind, np.where(codes < 0, np.nan, codes), levels)
     return column.with_levels(tuple(dict.fromkeys(levels))).compact()

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from llforest.design.accents import Spellings
 from llforest.design.columns import Column, Table, read_column
 from llforest.design.expressions import Expression, bare_column, capture, parse_expression
 from llforest.design.factors import refuse_undefined, run_code, usable_rows
@@ -47,13 +48,14 @@ def compute_column(
     values = np.full(len(rows), np.nan)
     if not rows.any():
         return Column(label, "number", values)
-    result = run_code(expression, table, rows, names)
+    spellings = Spellings(table, expression.columns)
+    result = run_code(spellings.in_code(expression), table, rows, spellings.in_scope(names))
     if not isinstance(result, pd.Series | pd.Categorical):
         result = np.asarray(result)
         result = result[:, 0] if result.shape[1:] == (1,) else result
     if result.shape != (rows.sum(),):
         raise DataError(f"{label!r} must give one value for each row.")
-    column = read_column(pd.Series(result), label, exact=expression.declares_factor)
+    column = read_column(pd.Series(result), label, exact=True)
     if expression.declares_factor:
         column = replace(column.as_factor(), kind="category")
     if not (column.is_factor or expression.handles_missing):

@@ -6,6 +6,7 @@ import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 from formulaic.transforms import TRANSFORMS
@@ -72,6 +73,11 @@ class Expression:
         """Whether the code may depend on the order of a categorical's levels."""
         return re.search(r"[<>]|\.cat\.|\.between\(", self.code) is not None
 
+    @property
+    def calls_ordering_method(self) -> bool:
+        """Whether the code calls a method of pandas that follows that order too."""
+        return re.search(r"\.([gl][et]|min|max|rank|clip|sort_values)\(", self.code) is not None
+
     def outside_names(self) -> set[str]:
         """Return the names that are not columns."""
         nodes = [] if self.is_column else list(ast.walk(self.tree))
@@ -90,6 +96,8 @@ class _Aliaser(ast.NodeTransformer):
     def __init__(self, available: Collection[str], quoted: list[str]) -> None:
         self.available, self.quoted = available, quoted
         self.used: list[str] = []
+        # Python's parser normalises names, which joins accents to their letters.
+        self.as_parsed = {normalize("NFKC", name): name for name in available if not name.isascii()}
 
     def alias(self, name: str) -> ast.Name:
         if name not in self.used:
@@ -99,7 +107,8 @@ class _Aliaser(ast.NodeTransformer):
     def visit_Name(self, node: ast.Name) -> ast.AST:
         if re.fullmatch(r"_quoted\d+", node.id):
             return self.alias(self.quoted[int(node.id.removeprefix("_quoted"))])
-        return self.alias(node.id) if node.id in self.available else node
+        name = node.id if node.id in self.available else self.as_parsed.get(node.id)
+        return node if name is None else self.alias(name)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         dotted = ast.unparse(node)

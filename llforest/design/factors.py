@@ -161,8 +161,10 @@ def _check_labels(expression: Expression, table: Table, n_levels: int) -> None:
 def formula_input(expression: Expression, column: Column) -> pd.Series:
     """Return a column as an expression should see it."""
     values = column.to_series(whole_as_int=expression.reads_integers)
-    if column.kind == "category" and expression.reads_order:
-        return values.astype(pd.CategoricalDtype(column.levels, ordered=True))
+    reads_order = expression.reads_order or (column.categories and expression.calls_ordering_method)
+    if column.kind == "category" and reads_order:
+        order = dict.fromkeys([*column.categories, *column.levels])
+        return values.astype(pd.CategoricalDtype(list(order), ordered=True))
     return values
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ from formulaic import Formula
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
 
+from llforest.design.accents import Spellings
+from llforest.design.columns import Table
 from llforest.design.expressions import (
     Expression,
     bare_column,
@@ -82,6 +84,20 @@ def parse_formula(
         if not expression.columns:
             raise DataError(f"{expression.label!r} uses no column of the data. Add it as a column.")
     return ParsedFormula(tuple(terms), outcome, captured, len(terms) < len(right), scales)
+
+
+def spelt_as_in(table: Table, formula: ParsedFormula) -> ParsedFormula:
+    """Return a formula whose text constants store accents as the table's labels do."""
+    terms = {
+        term: tuple(Spellings(table, each.columns).in_code(each) for each in term)
+        for term in formula.terms
+    }
+    return replace(
+        formula,
+        terms=tuple(terms.values()),
+        scope=Spellings(table, formula.columns).in_scope(formula.scope),
+        scales={terms.get(term, term): scale for term, scale in formula.scales.items()},
+    )
 
 
 def refuse_outside_vectors(formula: ParsedFormula, n_rows: int) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from llforest.design.columns import composed
 from llforest.errors import DataError, OptionError, no_such_column
 
 
@@ -45,18 +46,43 @@ def _from_other_library(data: Any) -> pd.DataFrame | None:
     if not isinstance(frame, nw.DataFrame):
         return None
     # Column by column, because a whole-frame conversion would need pyarrow.
-    columns = {}
-    for name, dtype in frame.schema.items():
-        if dtype.is_numeric():
-            columns[name] = pd.Series(frame[name].to_numpy())
-        elif isinstance(dtype, nw.Enum):
-            # Older versions of narwhals keep an enum's order only in Polars' own dtype.
-            order = getattr(dtype, "categories", None) or frame[name].to_native().dtype.categories
-            columns[name] = pd.Series(pd.Categorical(frame[name].to_list(), list(order)))
-        else:
-            kind = "category" if dtype == nw.Categorical else object
-            columns[name] = pd.Series(frame[name].to_list(), dtype=kind)
-    return pd.DataFrame(columns)
+    described = getattr(getattr(frame.to_native(), "schema", None), "pandas_metadata", None) or {}
+    from_pandas = {column["name"] for column in described.get("columns", ())}
+    return pd.DataFrame({c: _from_narwhals(frame[c], c in from_pandas) for c in frame.columns})
+
+
+def _from_narwhals(column: Any, is_from_pandas: bool = False) -> pd.Series:
+    import narwhals as nw
+
+    dtype, native = column.dtype, column.to_native()
+    if dtype.is_float() or (dtype.is_integer() and dtype != nw.Int128 and not column.null_count()):
+        return pd.Series(column.to_numpy())
+    # Anything else goes through Python's objects: as floats, long integers would merge.
+    values = pd.Series(column.to_list(), dtype=object)
+    if isinstance(dtype, nw.Enum):
+        # Older versions of narwhals keep an enum's order only in Polars' own dtype.
+        order = getattr(dtype, "categories", None) or native.dtype.categories
+        return values.astype(pd.CategoricalDtype(list(order), ordered=True))
+    if hasattr(arrow_type := getattr(native, "type", None), "ordered"):
+        # Any other dictionary is in the order that its values were met, which means nothing.
+        if arrow_type.ordered or is_from_pandas:  # type: ignore[union-attr]
+            return native.to_pandas()
+    return values.astype("category") if dtype == nw.Categorical else values
+
+
+def _as_pandas_vector(values: Any) -> Any:
+    """Convert a column of Polars or Arrow, whose own conversion to NumPy loses its type."""
+    arrow = sys.modules.get("pyarrow")
+    if arrow is not None and isinstance(values, arrow.Array):
+        values = arrow.chunked_array([values])
+    if not type(values).__module__.startswith(("polars", "pyarrow")):
+        return values
+    import narwhals as nw
+
+    column = nw.from_native(values, allow_series=True, pass_through=True)
+    if isinstance(column, nw.DataFrame) and len(column.columns) == 1:
+        column = column[column.columns[0]]
+    return _from_narwhals(column).array if isinstance(column, nw.Series) else values
 
 
 def _dense(values: Any) -> Any:
@@ -83,6 +109,9 @@ def matrix_frame(matrix: Any, argument: str) -> pd.DataFrame:
 def column_of(frame: pd.DataFrame, name: str, where: str) -> pd.Series:
     """Return the one column with this name."""
     if name not in frame.columns:
+        for other in frame.columns:
+            if composed(other) == composed(name):
+                return column_of(frame, other, where)
         if name in frame.index.names:
             raise DataError(
                 f"{where} has {name!r} in its index, not as a column. Use reset_index()."
@@ -103,7 +132,7 @@ def row_vector(values: Any, index: pd.Index, argument: str) -> pd.Series:
         values = values.iloc[:, 0]
     if isinstance(values, pd.Series) and not values.index.equals(index):
         values = _align(values, index, argument)
-    values = _dense(values)
+    values = _dense(_as_pandas_vector(values))
     if not isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         values = np.array(values, dtype=object if isinstance(values, list | tuple) else None)
         if values.ndim == 2 and values.shape[1] == 1:

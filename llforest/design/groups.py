@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -155,7 +155,7 @@ def _read_edges(column: Column, edges: Any) -> Floats:
         raise OptionError(
             f"The bin edges for {column.name!r} must be {kind}s in increasing order, not {edges!r}."
         )
-    return given.values
+    return given.in_zone(column.zone).values
 
 
 def _cut_at(column: Column, edges: Floats) -> tuple[Ints, list[Any]]:
@@ -171,8 +171,7 @@ def _cut_at(column: Column, edges: Floats) -> tuple[Ints, list[Any]]:
 
 def _edge_names(column: Column, edges: Floats) -> list[str]:
     if column.kind in ("date", "duration"):
-        times = Column(column.name, column.kind, edges).to_series()
-        return [str(time).removesuffix(" 00:00:00") for time in times]
+        return replace(column, values=edges).time_names()
     for digits in range(4, 18):
         # Whole parts are never rounded, so that a year stays a year.
         names = [

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from llforest._typing import Floats, Mask
-from llforest.design.columns import Column, Table, read_column
+from llforest.design.columns import Column, Table, composed, read_column
 from llforest.design.design import Design
 from llforest.design.factors import usable_rows
 from llforest.design.frames import column_of, matrix_frame, named_frame
 from llforest.design.text import numbers_in
+from llforest.design.zones import UTC
 from llforest.errors import DataError, DataWarning, did_you_mean, some_of, warn
 
 # So many rows do not all lack a value by chance.
@@ -88,9 +89,11 @@ def conform(column: Column, trained: Column) -> Column:
         return replace(trained, values=column.values)
     if trained.is_factor:
         column = column.as_factor()
-        known = set(trained.levels)
-        unseen = tuple(level for level in column.levels if level not in known)
-        return replace(column.with_levels(trained.levels + unseen), kind=trained.kind)
+        known, spelling = set(trained.levels), {composed(each): each for each in trained.levels}
+        levels = [v if v in known else spelling.get(composed(v), v) for v in column.levels]
+        unseen = tuple(level for level in levels if level not in known)
+        column = replace(column, levels=tuple(levels)).with_levels(trained.levels + unseen)
+        return replace(column, kind=trained.kind, categories=trained.categories)
     if trained.kind in ("number", "bool"):
         values = numbers_in(column, f"As in training, {column.name!r}")
         if trained.kind == "bool" and not np.isin(values[~column.missing], (0, 1)).all():
@@ -101,7 +104,13 @@ def conform(column: Column, trained: Column) -> Column:
             f"Column {column.name!r} held {trained.kind}s in training, but does not now. Convert "
             "it with pd.to_datetime or pd.to_timedelta."
         )
-    return column
+    if trained.zone is None and column.zone not in (None, UTC):
+        warn(
+            f"{column.name!r} has a time zone, and had none in training, so it is read in UTC. For "
+            "its local time, use .dt.tz_localize(None).",
+            DataWarning,
+        )
+    return column.in_zone(trained.zone)
 
 
 def as_frame(design: Design, newdata: Any, by_position: bool) -> pd.DataFrame:

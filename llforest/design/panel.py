@@ -1,4 +1,4 @@
-"""Checks a long panel, finds when each unit adopts, and pairs up the rows that are compared."""
+"""Checks a long panel, and pairs up the rows that are compared."""
 
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -8,7 +8,6 @@ import pandas as pd
 
 from llforest._typing import Array, Ints, Mask
 from llforest.design.nesting import is_nested
-from llforest.design.periods import read_periods
 from llforest.design.training import TrainingData
 from llforest.engine import memory
 from llforest.errors import DataError, some_of
@@ -47,14 +46,11 @@ class Panel:
 
     def __init__(self, data: TrainingData, control_group: str, anticipation: int) -> None:
         self.data, self.control_group, self.anticipation = data, control_group, anticipation
-        self.unit, self.periods = data.roles["unit"].numbered, read_periods(data.roles["time"])
-        self.n_units, self.n_periods = int(self.unit.max()) + 1, len(self.periods.steps)
+        assert data.timeline is not None
+        self.unit, self.periods = data.roles["unit"].numbered, data.timeline.periods
+        self.cohort, self.last_untreated = data.timeline.cohort, data.timeline.last_untreated
+        self.n_units, self.n_periods = len(self.cohort), len(self.periods.steps)
         self._refuse_duplicates()
-        period, is_treated = self.periods.of_row, data.roles["treatment"].values == 1
-        self.cohort = np.full(self.n_units, self.n_periods)
-        self.last_untreated = np.full(self.n_units, -1)
-        np.minimum.at(self.cohort, self.unit[is_treated], period[is_treated])
-        np.maximum.at(self.last_untreated, self.unit[~is_treated], period[~is_treated])
         self.never = self.cohort == self.n_periods
         self._refuse_reversals()
         self._refuse_split_units()
@@ -99,9 +95,9 @@ class Panel:
 
     @cached_property
     def base_of(self) -> Ints:
-        """Each cohort's last period before it anticipates the treatment, or -1 if it has none."""
-        steps = self.periods.steps
-        return np.searchsorted(steps, steps - self.anticipation) - 1
+        """Each cohort's last period with outcomes before it anticipates the treatment, or -1."""
+        steps, observed = self.periods.steps, np.unique(self.periods.of_row)
+        return np.append(-1, observed)[np.searchsorted(steps[observed], steps - self.anticipation)]
 
     @cached_property
     def row_at(self) -> Ints:

@@ -21,9 +21,12 @@ from llforest.design.formula import (
     all_columns,
     parse_formula,
     refuse_outside_vectors,
+    spelt_as_in,
 )
 from llforest.design.frames import column_of, matrix_frame, named_frame
+from llforest.design.labels import checked_labels, read_labels
 from llforest.design.roles import MIN_ROWS, Role, read_role, role_of
+from llforest.design.timeline import read_timeline
 from llforest.design.training import TrainingData
 from llforest.errors import DataError, DataWarning, OptionError, some_of, warn
 
@@ -65,6 +68,7 @@ def read_training_data(
         raise DataError("There are no covariates. A forest needs at least one.")
     # Effects of what is modelled beside the outcome can be tabulated by any column.
     table = _read_table(frame, formula, everything=len(modelled) > 1)
+    own, formula = (spelt_as_in(table, each) for each in (own, formula))
     # Labels that X does not have are taken from the first argument that has some.
     indexes = [value.index for value in given.values() if isinstance(value, pd.Series)]
     index = (
@@ -89,6 +93,7 @@ def read_training_data(
             f"needs at least {MIN_ROWS}."
         )
     table = {name: table.pop(name).take(kept).compact() for name in list(table)}
+    unchecked = dict(roles) if "time" in roles else {}
     for key, column in roles.items():
         roles[key] = role_for[key].check(role_for[key].name, column.take(kept).compact())
         if role_for[key].has_levels:
@@ -105,6 +110,8 @@ def read_training_data(
     data = TrainingData(
         design, table, roles, *rows, missing, from_formula, with_controls=with_controls
     )
+    if unchecked:
+        data = replace(data, timeline=read_timeline(unchecked, kept, roles))
     _report_gaps(data.adjusted_design)
     _refuse_all_singletons(data)
     return data
@@ -204,7 +211,13 @@ def _named_role(
     if expression.is_column:
         return read_role(role, inputs[expression.columns[0]], frame.index, role.name)
     table = {name: read_column(series, name, exact=True) for name, series in inputs.items()}
-    return compute_column(expression, table, scope, list(frame.columns))
+    column = compute_column(expression, table, scope, list(frame.columns))
+    if not role.is_labels:
+        return column
+    if expression.declares_factor:
+        # C() only says that these are labels. It declares no order in time.
+        return read_labels(column.to_series(), column.name, role.name)
+    return checked_labels(column)
 
 
 def _present(gaps: Mask, name: str, missing: str) -> Mask:
@@ -238,7 +251,7 @@ def _outcome(formula: ParsedFormula, table: Table, kept: Mask) -> Column:
     column = compute_column(expression, rows, formula.scope, table)
     values = np.full(len(kept), np.nan)
     values[kept] = column.values
-    return Column(column.name, column.kind, values, column.levels)
+    return replace(column, values=values)
 
 
 def _report_empty_levels(role: str, used: Column, whole: Column, raw: Any) -> None:

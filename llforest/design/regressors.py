@@ -13,7 +13,7 @@ from formulaic.parser.types import Factor, Term
 from llforest.design.columns import Table
 from llforest.design.design import Design, check_covariates
 from llforest.design.factors import formula_input
-from llforest.design.formula import ParsedFormula, all_columns, parse_formula
+from llforest.design.formula import ParsedFormula, all_columns, parse_formula, spelt_as_in
 from llforest.errors import DataError, OptionError, no_such_column
 
 
@@ -46,7 +46,7 @@ def _right_hand_side(
         formula = parse_formula(wanted, list(table), set(table) - set(dot), scope)
         if formula.outcome is not None:
             raise DataError(f"Give only a right-hand side, such as 'age + income', not {wanted!r}.")
-        return formula
+        return spelt_as_in(table, formula)
     is_vector = isinstance(wanted, pd.Index | np.ndarray) and wanted.ndim == 1
     if not (is_vector or isinstance(wanted, list | tuple)):
         raise OptionError("formula must be text such as 'age + income', or a list of columns.")
@@ -66,7 +66,7 @@ def model_matrix(design: Design, formula: ParsedFormula, table: Table) -> pd.Dat
             column = table[name]
             values = formula_input(expression, column)
             is_labels = expression.is_column or expression.declares_factor
-            if column.is_factor and is_labels and not expression.reads_order:
+            if column.is_factor and is_labels and not isinstance(values.dtype, pd.CategoricalDtype):
                 values = values.astype(pd.CategoricalDtype(column.levels))
             elif expression.is_column:
                 values = pd.Series(column.values)

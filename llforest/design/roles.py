@@ -11,7 +11,8 @@ import pandas as pd
 from llforest.design import coding, fixed_effects
 from llforest.design.columns import Column, read_column, require_finite
 from llforest.design.frames import row_vector
-from llforest.design.text import check_spellings, numbers_in
+from llforest.design.labels import read_labels
+from llforest.design.text import numbers_in
 from llforest.errors import DataError
 
 MIN_ROWS = 4
@@ -80,7 +81,7 @@ OUTCOME = Role("outcome", _as_outcome, is_modelled=True, one_column_remedy="Fit 
 WEIGHTS = Role("sample_weights", _as_weights, is_optional=True)
 CLUSTERS = Role(
     "clusters",
-    lambda _, column: Column(column.name, "number", column.values),
+    lambda _, column: Column(column.name, "number", column.numbered.astype(float)),
     is_labels=True,
     is_optional=True,
 )
@@ -98,21 +99,7 @@ def read_role(role: Role, value: Any, index: pd.Index, key: str) -> Column:
             value = value.reindex(index)
     series = row_vector(value, index, "Y" if key == "outcome" else key)
     name = str(series.name) if series.name is not None else "y" if key == "outcome" else key
-    if not role.is_labels:
-        return read_column(series, name)
-    try:
-        # Long integer IDs would merge if they went through floats.
-        codes, labels = pd.factorize(series)
-    except TypeError:
-        raise DataError(f"{role.name} must be labels, but {name!r} holds lists or dicts.") from None
-    if pd.api.types.infer_dtype(labels) in ("string", "categorical"):
-        check_spellings(read_column(pd.Series(labels), name))
-    if role is CLUSTERS:
-        return Column(name, "number", np.where(codes < 0, np.nan, codes))
-    if isinstance(series.dtype, pd.CategoricalDtype) and not series.dtype.ordered:
-        # Such categories are only sorted as text, which must not pass for an order in time.
-        series = series.astype(object)
-    return read_column(series, name, exact=True)
+    return read_labels(series, name, role.name) if role.is_labels else read_column(series, name)
 
 
 def _is_part_of(value: Any, index: pd.Index) -> bool:

@@ -1,7 +1,7 @@
 """The columns that a policy rule may split on, and its conditions in the user's own terms."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -77,6 +77,5 @@ class RuleColumns:
 
 def _printed(column: Column, value: float) -> str:
     if column.kind in ("date", "duration"):
-        [time] = Column(column.name, column.kind, np.array([value])).to_series()
-        return str(time).removesuffix(" 00:00:00")
+        return replace(column, values=np.array([value])).time_names()[0]
     return repr(value).removesuffix(".0")

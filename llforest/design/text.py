@@ -2,14 +2,18 @@
 
 import re
 from collections import defaultdict
+from string import ascii_lowercase
 
 import numpy as np
 
 from llforest._typing import Floats
-from llforest.design.columns import Column, require_finite
+from llforest.design.columns import Column, composed, require_finite
 from llforest.errors import DataError, DataWarning, some_of, warn
 
-_MISSING_CODES = {"", ".", "..", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null"}
+_MISSING_CODES = {
+    *("", ".", "..", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null"),
+    *("#null!", "\\n", "._", *(f".{letter}" for letter in ascii_lowercase)),
+}
 _NUMBER = re.compile(
     r"[(<>]?[-+\u2212]?\s*[$€£¥₹]?\s*[-+]?[.,]?\d[\d.,'\s]*(e[-+]?\d+)?\s*[%$€£¥₹]?\)?", re.I
 )
@@ -19,7 +23,7 @@ _FEW_LEVELS, _MANY_LEVELS, _MAX_TEXT_LEVELS = 20, 100, 500
 
 
 def _key(level: object) -> str:
-    return " ".join(str(level).split()).casefold()
+    return " ".join(str(composed(str(level))).split()).casefold()
 
 
 def is_missing_code(level: object) -> bool:

@@ -16,6 +16,7 @@ from llforest.design.fixed_effects import singletons
 from llforest.design.frames import row_vector
 from llforest.design.groups import has_identifier_name
 from llforest.design.roles import role_of
+from llforest.design.timeline import Timeline
 from llforest.errors import no_such_column
 
 
@@ -25,7 +26,7 @@ class TrainingData:
 
     `roles` holds the outcome, treatment, weights and the like. `table` holds the covariates'
     columns and, for forests that tabulate effects, every other column of the frame. If there are
-    controls, `with_controls` has their terms after those of the `design`.
+    controls, `with_controls` has their terms after those of the `design`. A panel has a `timeline`.
     """
 
     design: Design
@@ -37,6 +38,7 @@ class TrainingData:
     missing: str
     from_formula: bool
     with_controls: Design | None = field(default=None, kw_only=True)
+    timeline: Timeline | None = field(default=None, kw_only=True)
 
     @property
     def adjusted_design(self) -> Design:

@@ -145,10 +145,11 @@ class DiD(EffectFamily):
         return replace(problem.units, weight=problem.units.weight * problem.centring["w_hat"])
 
     def cautions(self, problem: Problem) -> list[str]:
-        """Count the treated units and periods that are left out."""
+        """Count the treated units and periods that are left out, and say if the time is unclear."""
         data = cast(Comparisons, problem.data)
         compared = data.panel.unit[data.pairs.row[data.pairs.treated]]
-        return data.panel.left_out(np.isin(np.arange(data.panel.n_units), compared))
+        left_out = data.panel.left_out(np.isin(np.arange(data.panel.n_units), compared))
+        return left_out + [data.panel.periods.note] * data.panel.periods.is_doubtful
 
     def description(self, data: TrainingData) -> str:
         """Say who is compared with whom, and from when."""
@@ -163,7 +164,7 @@ class DiD(EffectFamily):
         )
 
     def design_notes(self, problem: Problem) -> list[str]:
-        """Say which covariates change over time, and whether some periods are absent."""
+        """Say which covariates change over time, and how the time was read."""
         panel = _panel(problem.data)
         table = panel.data.adjusted_design.table
         columns = pd.DataFrame({name: column.values for name, column in table.items()})
@@ -173,8 +174,8 @@ class DiD(EffectFamily):
             notes.append(
                 f"Covariates that change over time are read at the base period: {some_of(moving)}."
             )
-        if absent := panel.periods.steps[-1] + 1 - panel.n_periods:
-            notes.append(f"Event time also counts {absent} periods in which no unit is observed.")
+        if panel.periods.note and not panel.periods.is_doubtful:
+            notes.append(panel.periods.note)
         return notes
 
     def population_notes(self, data: TrainingData, target: str) -> list[str]:

@@ -23,7 +23,7 @@ from llforest.engine import memory
 from llforest.errors import FileFormatError, some_of
 
 FORMAT = "llforest"
-VERSION = 5
+VERSION = 6
 _HEADER = "forest.json"
 _ARRAY = "$array"
 _FLOAT = "$float"

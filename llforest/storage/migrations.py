@@ -19,7 +19,9 @@ def migrate(saved: dict[str, Any]) -> dict[str, Any]:
         saved = _from_2(saved)
     if saved["version"] == 3:
         saved = _from_3(saved)
-    return _from_4(saved) if saved["version"] == 4 else saved
+    if saved["version"] == 4:
+        saved = _from_4(saved)
+    return _from_5(saved) if saved["version"] == 5 else saved
 
 
 def _from_1(saved: dict[str, Any]) -> dict[str, Any]:
@@ -65,3 +67,12 @@ def _from_3(saved: dict[str, Any]) -> dict[str, Any]:
 def _from_4(saved: dict[str, Any]) -> dict[str, Any]:
     """Format 4 has no controls."""
     return saved | {"version": 5, "controls": None}
+
+
+def _from_5(saved: dict[str, Any]) -> dict[str, Any]:
+    """Format 5 has no timeline, time zones or unused categories."""
+    training = saved["training"] | {
+        part: [column | {"categories": (), "zone": None} for column in saved["training"][part]]
+        for part in ("columns", "roles")
+    }
+    return saved | {"version": 6, "training": training, "timeline": None}

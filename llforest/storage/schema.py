@@ -31,6 +31,7 @@ from llforest.storage.checks import (
     unpack_terms,
 )
 from llforest.storage.global_part import pack_global_part, unpack_global_part
+from llforest.storage.timeline import pack_timeline, with_saved_timeline
 from llforest.storage.training import (
     pack_controls,
     pack_training,
@@ -72,6 +73,7 @@ def pack(state: State) -> dict[str, Any]:
         "training": pack_training(source),
         "x": problem.x if source is problem.data else source.matrix(),
         "controls": pack_controls(source),
+        "timeline": source.timeline and pack_timeline(source.timeline),
         "nuisances": problem.centring.estimates,
         "n_clipped": problem.centring.n_clipped,
         "unclipped": problem.centring.unclipped,
@@ -155,7 +157,7 @@ def _unpack_problem(saved: dict[str, Any], trusted: Mapping[str, Any] | None) ->
     data = unpack_training(saved["training"], options.missing, trusted, x)
     data = with_saved_controls(data, saved["controls"], trusted)
     _check_roles(family, data)
-    data = family.arrange(data, options)
+    data = family.arrange(with_saved_timeline(data, saved["timeline"]), options)
     x = x if data.source is data else data.matrix()
     options = resolve_options(options, data.design, corrected, family.n_blocks(data))
     shapes = family.nuisance_shapes(data)

@@ -16,6 +16,7 @@ from llforest.design.design import Design
 from llforest.design.expressions import INERT_NUMPY, Expression, is_inert
 from llforest.design.formula import ParsedFormula
 from llforest.design.training import TrainingData
+from llforest.design.zones import zone_named
 from llforest.errors import FileFormatError, some_of
 from llforest.storage.checks import expect, floats
 from llforest.storage.formula_limits import FormulaCost
@@ -40,11 +41,20 @@ def _describe(value: Any) -> dict[str, Any]:
     return {"constant": value} if _is_constant(value) else {}
 
 
+def pack_column(column: Column) -> dict[str, Any]:
+    """Describe a column."""
+    return {
+        "name": column.name,
+        "kind": column.kind,
+        "values": column.values,
+        "levels": column.levels,
+        "categories": column.categories,
+        "zone": column.zone,
+    }
+
+
 def _pack_columns(table: Table) -> list[dict[str, Any]]:
-    return [
-        {"key": key, "name": c.name, "kind": c.kind, "values": c.values, "levels": c.levels}
-        for key, c in table.items()
-    ]
+    return [{"key": key, **pack_column(column)} for key, column in table.items()]
 
 
 def _pack_factor(factor: Expression) -> dict[str, Any]:
@@ -76,16 +86,20 @@ def pack_training(data: TrainingData) -> dict[str, Any]:
     }
 
 
+def unpack_column(saved: dict[str, Any], n_rows: int) -> Column:
+    """Rebuild a column."""
+    values, zone = floats(saved["values"], (n_rows,), "a column"), saved["zone"]
+    labels = tuple(saved["levels"]), tuple(saved["categories"])
+    column = Column(str(saved["name"]), saved["kind"], values, *labels, zone)
+    expect(column.kind in KINDS, "a column is of an unknown kind")
+    codes_fit = not column.is_factor or np.all(column.codes < len(column.levels))
+    expect(codes_fit, "a factor's codes are out of range")
+    expect(zone is None or (column.kind == "date" and zone_named(zone)), "a time zone is misplaced")
+    return column
+
+
 def _unpack_columns(saved: list[dict[str, Any]], n_rows: int) -> Table:
-    table = {}
-    for item in saved:
-        values = floats(item["values"], (n_rows,), "a column")
-        column = Column(str(item["name"]), item["kind"], values, tuple(item["levels"]))
-        expect(column.kind in KINDS, "a column is of an unknown kind")
-        codes_fit = not column.is_factor or np.all(column.codes < len(column.levels))
-        expect(codes_fit, "a factor's codes are out of range")
-        table[str(item["key"])] = column
-    return table
+    return {str(item["key"]): unpack_column(item, n_rows) for item in saved}
 
 
 def unpack_training(

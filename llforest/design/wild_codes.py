@@ -1,0 +1,32 @@
+"""Finds numbers, such as -99 or 9999999, that a survey uses in place of a missing value."""
+
+import re
+
+import numpy as np
+
+from llforest._typing import Floats
+
+# Nines, perhaps with a last digit that tells "refused" from "not asked"; or a row of sevens or eights.
+_CODE = re.compile(r"-?(9+[6-9]|77+|88+)(\.9+)?|-[789]")
+# With fewer other values, there is no telling what is far from them.
+_LEAST_OTHERS = 20
+
+
+def wild_codes(values: Floats) -> list[float]:
+    """Return the values that are spelt like such a code, and are far from all the others.
+
+    Far means beyond twice the others' range, or negative where the others never are.
+    """
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    low, high = 0, len(distinct)
+    while low < high and distinct[low] < 0 and _CODE.fullmatch(f"{distinct[low]:.15g}"):
+        low += 1
+    while low < high and distinct[high - 1] > 0 and _CODE.fullmatch(f"{distinct[high - 1]:.15g}"):
+        high -= 1
+    if high - low < 2 or counts[low:high].sum() < _LEAST_OTHERS:
+        return []
+    least, most = distinct[low], distinct[high - 1]
+    reach = 2 * (most - least)
+    below = [code for code in distinct[:low] if code < least - reach or least >= 0]
+    above = [code for code in distinct[high:] if code > most + reach]
+    return [int(code) if code.is_integer() else float(code) for code in (*below, *above)]
