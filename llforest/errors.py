@@ -1,10 +1,16 @@
 """Errors and warnings."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from difflib import get_close_matches
+from threading import get_ident
+from typing import Any
 
 from llforest.user_code import first_user_frame
+
+_IS_QUIET = ContextVar("is_quiet", default=False)
 
 
 class DataError(ValueError):
@@ -45,7 +51,51 @@ class WeakInstrumentWarning(LLForestWarning):
 
 def warn(message: str, category: type[LLForestWarning]) -> None:
     """Issue a warning that points at the first line outside this package."""
-    warnings.warn(message, category, stacklevel=first_user_frame()[1])
+    if not _IS_QUIET.get():
+        warnings.warn(message, category, stacklevel=first_user_frame()[1])
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Hold back this package's warnings, on this thread alone."""
+    token = _IS_QUIET.set(True)
+    try:
+        yield
+    finally:
+        _IS_QUIET.reset(token)
+
+
+class _OnThisThread:
+    """Stands for a warning filter's pattern, and matches only on the thread that made it."""
+
+    def __init__(self, start: str) -> None:
+        self.start = start
+        self.thread: int | None = get_ident()
+
+    def match(self, message: str) -> bool:
+        return self.thread == get_ident() and message.startswith(self.start)
+
+
+@contextmanager
+def thread_filter(
+    action: str, category: type[Warning] = Warning, start: str = ""
+) -> Iterator[None]:
+    """Filter a library's warnings that begin with `start`, on this thread alone.
+
+    `warnings.catch_warnings` swaps the whole process's list of filters, so two threads that overlap
+    can leave the wrong list in place for good. This adds one entry, and takes that one out again.
+    """
+    pattern = _OnThisThread(start)
+    filters: Any = warnings.filters
+    entry = (action, pattern, category, None, 0)
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        # Another thread may have copied the list meanwhile, or emptied it.
+        pattern.thread = None
+        with suppress(ValueError):
+            filters.remove(entry)
 
 
 def did_you_mean(name: object, known: Iterable[object]) -> str:

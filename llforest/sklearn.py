@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from joblib import effective_n_jobs
 from scipy import sparse
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils import check_random_state
@@ -80,7 +81,7 @@ class _Estimator(BaseEstimator):
             y,
             sample_weights=sample_weight,
             seed=seed,
-            num_threads=None if n_jobs is None or n_jobs < 0 else n_jobs,
+            num_threads=effective_n_jobs(n_jobs),
             progress=False,
             **options,
         )
@@ -100,7 +101,8 @@ class LocalLinearForestRegressor(RegressorMixin, _Estimator):
     """`llforest.ll_regression_forest` as a scikit-learn regressor.
 
     The parameters are that function's options, and None leaves one at its default.
-    ``random_state`` stands for ``seed``, and ``n_jobs`` for ``num_threads``.
+    ``random_state`` stands for ``seed``. ``n_jobs`` counts threads as scikit-learn does: None is
+    one unless a joblib context says otherwise, -1 is all, and -2 all but one.
 
     Attributes
     ----------

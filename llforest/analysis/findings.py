@@ -12,7 +12,12 @@ import pandas as pd
 from llforest._typing import Floats, Ints, Mask
 from llforest.engine.bounds import UNBOUNDED, Bounds
 from llforest.families.problem import Problem
-from llforest.inference.hypotheses import pointwise_alpha, testable_groups, testable_leads
+from llforest.inference.hypotheses import (
+    bears_wald_test,
+    pointwise_alpha,
+    small_groups,
+    with_borrowed_variances,
+)
 from llforest.inference.uncertainty import SamplingDistribution, critical_value, upper_tail
 
 
@@ -120,22 +125,27 @@ class Findings:
         return frame.rename(index=self.printed_names) if self.printed_names else frame
 
     @property
-    def tested(self) -> Mask:
-        """The groups that enter the test of equal effects."""
+    def small_groups(self) -> Mask:
+        """The groups that enter the test of equal effects with a borrowed variance."""
         assert self.n_compared is not None and self.output_of is not None
-        return testable_groups(self.distribution, self.n_compared, self.output_of)
+        return small_groups(self.distribution, self.n_compared, self.output_of)
 
     def equality_test(self) -> Any:
-        """Test that each output's effect is the same in all its groups, if that can be done."""
-        from llforest.inference.linear_tests import wald_test
+        """Test that each output's effect is the same in all its groups, if two have estimates."""
+        from llforest.inference.linear_tests import sup_t_test, wald_test
 
-        assert self.output_of is not None
-        rows, tested = np.eye(len(self.index)), self.tested
-        sets = [rows[tested & (self.output_of == output)] for output in np.unique(self.output_of)]
-        differences = np.vstack([own[1:] - own[:1] for own in sets])
-        if len(differences) == 0:
+        assert self.n_compared is not None and self.output_of is not None
+        distribution = with_borrowed_variances(self.distribution, self.n_compared, self.output_of)
+        rows, known = np.eye(len(self.index)), np.isfinite(self.std_err)
+        sets = [rows[known & (self.output_of == output)] for output in np.unique(self.output_of)]
+        sets = [own for own in sets if len(own) > 1]
+        if not sets:
             return None
-        return wald_test(self.model, self.distribution, differences, True, scalar=True)
+        differences = np.vstack([own[1:] - own[:1] for own in sets])
+        test = wald_test(self.model, distribution, differences, True, scalar=True)
+        if test is not None:
+            return test
+        return sup_t_test(distribution, np.vstack([own - own.mean(axis=0) for own in sets]), True)
 
     @property
     def leads(self) -> Mask:
@@ -144,19 +154,17 @@ class Findings:
 
     @property
     def tested_leads(self) -> Mask:
-        """Those that enter the test of parallel trends."""
-        return testable_leads(self.distribution, self.leads)
+        """Those that have a standard error, and so enter the test of parallel trends."""
+        return np.asarray(self.leads & (self.std_err > 0))
 
     def pre_trend_test(self) -> Any:
         """Test that those are all zero, if there are any."""
-        from llforest.inference.linear_tests import wald_test
+        from llforest.inference.linear_tests import sup_t_test, wald_test
 
-        rows = np.eye(len(self.index))[self.tested_leads]
-        return (
-            wald_test(self.model, self.distribution, rows, False, scalar=True)
-            if len(rows)
-            else None
-        )
+        rows, test = np.eye(len(self.index))[self.tested_leads], None
+        if len(rows) and bears_wald_test(self.distribution.df[self.tested_leads]):
+            test = wald_test(self.model, self.distribution, rows, False, scalar=True)
+        return sup_t_test(self.distribution, rows, False) if test is None else test
 
 
 def design_notes(problem: Problem) -> list[str]:

@@ -1,6 +1,5 @@
 """How far omitted confounders could move an average effect."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,7 +14,7 @@ from llforest.analysis.selection import Selector
 from llforest.design.roles import role_of
 from llforest.design.variation import variable_groups
 from llforest.engine.bounds import Bounds
-from llforest.errors import LLForestWarning, OptionError
+from llforest.errors import OptionError, quietly
 from llforest.families.fitting import fit_problem
 from llforest.families.outputs import Outputs
 from llforest.families.scores import Scores
@@ -170,9 +169,8 @@ def _refitted(
     if options.global_fit:
         options = replace(options, global_fit="auto")
     problem = replace(problem, data=replace(data, roles=roles), options=options).without(left_out)
-    with warnings.catch_warnings():
-        # The fit itself has warned of all this.
-        warnings.simplefilter("ignore", LLForestWarning)
+    # The fit itself has warned of all this.
+    with quietly():
         state = fit_problem(problem, selector.state.runner, {})
         averages, rows, found = family.averages(state), usable_rows(state), []
         for scores in averages.scores:

@@ -1,6 +1,5 @@
 """Evaluates one factor of a formula, the same way on training and on new rows."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -19,7 +18,7 @@ from llforest.design.columns import Column, Table, require_finite, sorted_levels
 from llforest.design.expressions import Expression
 from llforest.design.text import check_factor
 from llforest.engine import memory
-from llforest.errors import DataError
+from llforest.errors import DataError, thread_filter
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,10 +178,12 @@ def _inputs(expression: Expression, table: Table, rows: Mask) -> dict[str, pd.Se
 def _evaluating(expression: Expression) -> Iterator[None]:
     """Report a failure of the user's code by its label."""
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            # New levels are found from the result, and reported by name.
-            warnings.simplefilter("ignore", DataMismatchWarning)
-            warnings.filterwarnings("ignore", "Constructing a Categorical")
+        # New levels are found from the result, and reported by name.
+        with (
+            np.errstate(all="ignore"),
+            thread_filter("ignore", DataMismatchWarning),
+            thread_filter("ignore", start="Constructing a Categorical"),
+        ):
             yield
     except Exception as error:
         cause = error.__cause__ or error

@@ -1,7 +1,6 @@
 """Ordinary regression matrices, for projections of effects and for a factor's contrasts."""
 
 import re
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,7 +13,7 @@ from llforest.design.columns import Table
 from llforest.design.design import Design, check_covariates
 from llforest.design.factors import formula_input
 from llforest.design.formula import ParsedFormula, all_columns, parse_formula, spelt_as_in
-from llforest.errors import DataError, OptionError, no_such_column
+from llforest.errors import DataError, OptionError, no_such_column, thread_filter
 
 
 def regressors(
@@ -79,8 +78,7 @@ def model_matrix(design: Design, formula: ParsedFormula, table: Table) -> pd.Dat
         terms.append(Term([*scale, *(factors[expression] for expression in term)]))
     spec = ModelSpec(formula=Formula(terms), na_action="ignore")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with thread_filter("ignore"):
             matrix = spec.get_model_matrix(pd.DataFrame(frame), context=dict(formula.scope))
     except Exception as error:
         named = ", ".join(map(repr, labels.values()))

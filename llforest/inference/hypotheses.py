@@ -1,5 +1,6 @@
 """Degrees of freedom for tests of several estimates, and sets that survive a weak instrument."""
 
+from dataclasses import replace
 from math import inf
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import special
 from llforest._typing import Floats, Ints, Mask
 from llforest.inference.uncertainty import SamplingDistribution, critical_value
 
-# A group enters the joint test if it has this many rows, and degrees of freedom.
+# A group's own standard error is believed if it has this many rows, and degrees of freedom.
 _MIN_ROWS, _MIN_DF = 15, 3
 _DF_PER_LEAD = 2
 _DRAWS_AT_ONCE, _BATCHES = 5000, 20
@@ -28,34 +29,43 @@ def contrast_df(distribution: SamplingDistribution, contrasts: Floats, of_groups
     if not of_groups or fewest == inf or not variances.all():
         return fewest
     scaled = contrasts * np.sqrt(variances / variances.max())
+    scaled /= np.maximum(np.linalg.norm(scaled, axis=1, keepdims=True), np.finfo(float).tiny)
     shares = np.diag(np.linalg.pinv(scaled) @ scaled)
     rank, unsteadiness = shares.sum(), float(np.sum(shares**2 / df))
     pooled = rank * (rank + 1) / 2 / unsteadiness if unsteadiness > 0 else inf
     return max(fewest, min(distribution.max_df, float(pooled)))
 
 
-def testable_groups(distribution: SamplingDistribution, sizes: Ints, output_of: Ints) -> Mask:
-    """Return the groups that enter the test of equal effects.
-
-    The standard error of a handful of rows is often far too small, and their scores far from
-    normal, so such a group would decide the test. It is left out, if two others remain for
-    its output.
-    """
+def small_groups(distribution: SamplingDistribution, sizes: Ints, output_of: Ints) -> Mask:
+    """Return the groups whose standard error is not believed, where two others' can be."""
     known = np.isfinite(np.diag(distribution.cov))
     large = known & (sizes >= _MIN_ROWS) & (distribution.df >= _MIN_DF)
-    return np.where(np.bincount(output_of, large)[output_of] >= 2, large, known)
+    return np.asarray(known & ~large & (np.bincount(output_of, large)[output_of] >= 2))
 
 
-def testable_leads(distribution: SamplingDistribution, leads: Mask) -> Mask:
-    """Return the leads that enter the test of parallel trends: as many as the clusters can bear.
+def with_borrowed_variances(
+    distribution: SamplingDistribution, sizes: Ints, output_of: Ints
+) -> SamplingDistribution:
+    """Give each small group at least the variance that the large ones suggest for its size.
 
-    Distant leads often rest on a few units, which would leave the whole test no degrees of freedom.
+    The standard error of a handful of rows is often far too small, so such a group would decide a
+    test of equal effects.
     """
-    known = np.flatnonzero(leads & (np.diag(distribution.cov) > 0))
-    nearest_first = known[::-1]
-    order = nearest_first[np.argsort(-distribution.df[nearest_first], kind="stable")]
-    is_borne = distribution.df[order] >= _DF_PER_LEAD * np.arange(1, len(order) + 1)
-    return np.isin(np.arange(len(leads)), order[is_borne])
+    small = small_groups(distribution, sizes, output_of)
+    variances, counts = np.diag(distribution.cov).copy(), np.minimum(sizes, distribution.df + 1)
+    for output in np.unique(output_of[small]):
+        own = output_of == output
+        for_one = np.nanmedian((variances * counts)[own & ~small])
+        variances[own & small] = np.maximum(variances[own & small], for_one / counts[own & small])
+    cov = distribution.cov.copy()
+    np.fill_diagonal(cov, variances)
+    borrowed = np.maximum(distribution.df, min(_MIN_ROWS, distribution.max_df))
+    return replace(distribution, cov=cov, df=np.where(small, borrowed, distribution.df))
+
+
+def bears_wald_test(df: Floats) -> bool:
+    """Whether estimates with these degrees of freedom leave a Wald test of them all some power."""
+    return bool(df.min() >= _DF_PER_LEAD * len(df))
 
 
 def pointwise_alpha(cov: Floats, alpha: float) -> float:
@@ -63,16 +73,28 @@ def pointwise_alpha(cov: Floats, alpha: float) -> float:
 
     This is the sup-t band (Montiel Olea and Plagborg-Moller, 2019), from fixed normal draws.
     """
-    known = np.flatnonzero(np.diag(cov) > 0)
-    if len(known) < 2:
+    count = np.count_nonzero(np.diag(cov) > 0)
+    if count < 2:
         return alpha
+    found = 2 * special.ndtr(-np.quantile(_largest_draws(cov), 1 - alpha))
+    return float(np.clip(found, alpha / count, alpha))
+
+
+def sup_t_pvalue(cov: Floats, least: float) -> float:
+    """Return the level at which that band first excludes zero, given the `least` p-value."""
+    beyond = np.count_nonzero(_largest_draws(cov) >= -special.ndtri(least / 2))
+    # Too far out for the draws, Bonferroni's bound takes over.
+    return float(np.clip((beyond + 1) / (_DRAWS_AT_ONCE * _BATCHES + 1), least, least * len(cov)))
+
+
+def _largest_draws(cov: Floats) -> Floats:
+    """Draw the largest size of normal z statistics that are correlated as some estimates are."""
+    known = np.flatnonzero(np.diag(cov) > 0)
     errors = np.sqrt(np.diag(cov)[known])
     values, vectors = np.linalg.eigh(cov[np.ix_(known, known)] / np.outer(errors, errors))
     root, rng = vectors * np.sqrt(np.maximum(values, 0)), np.random.default_rng(0)
     draws = (rng.standard_normal((_DRAWS_AT_ONCE, len(known))) for _ in range(_BATCHES))
-    largest = np.concatenate([np.abs(each @ root.T).max(axis=1) for each in draws])
-    found = 2 * special.ndtr(-np.quantile(largest, 1 - alpha))
-    return float(np.clip(found, alpha / len(known), alpha))
+    return np.concatenate([np.abs(each @ root.T).max(axis=1) for each in draws])
 
 
 def anderson_rubin(distribution: SamplingDistribution, alpha: float) -> tuple[Floats, Mask]:

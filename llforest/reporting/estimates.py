@@ -13,6 +13,7 @@ from llforest.reporting.tables import Report, TextTable, estimates_table
 
 # The degrees of freedom are listed if any are fewer than this.
 _FEW_DF = 30
+_NOT_TESTED = "Not in that test, for want of a standard error"
 
 
 def findings_table(parts: Sequence[Findings], alpha: float = 0.05, title: str = "") -> TextTable:
@@ -33,9 +34,12 @@ def findings_summary(found: Findings, alpha: float) -> Report:
 
 
 def _result(test: Any) -> str:
-    name = f"chi2({test.df_denom:.0f})"
-    if test.distribution == "F":
+    if test.distribution == "sup-t":
+        name = f"sup-t over {test.df_num}, with |t({test.df_denom:.0f})|"
+    elif test.distribution == "F":
         name = f"F({test.df_num:.0f}, {test.df_denom:.0f})"
+    else:
+        name = f"chi2({test.df_denom:.0f})"
     return f"{name} = {float(test.statistic):.2f}, p = {float(test.pvalue):.3g}"
 
 
@@ -46,7 +50,7 @@ def pre_trend_notes(found: Findings) -> list[str]:
         return ["Too few periods or units come before adoption to test for pre-trends."]
     notes = [f"Joint test of no pre-trends: {_result(test)}."]
     if len(left_out := found.index[found.leads & ~found.tested_leads]):
-        notes.append(f"Too few units to enter that test: event time {some_of(left_out, 12)}.")
+        notes.append(f"{_NOT_TESTED}: event time {some_of(left_out, 12)}.")
     return notes
 
 
@@ -71,9 +75,10 @@ def _equality_notes(found: Findings) -> list[str]:
         return []
     within = f" within each {found.index.names[0]}" if np.any(found.output_of) else ""
     notes = [f"Joint test of equal effects{within}: {_result(test)}."]
-    left_out = found.index[np.isfinite(found.distribution.params) & ~found.tested]
-    if len(left_out):
-        notes.append(f"Too small to enter that test: {some_of(left_out)}.")
+    if len(small := found.index[found.small_groups]):
+        notes.append(f"Small groups borrow a variance from the others there: {some_of(small)}.")
+    if len(left_out := found.index[np.isnan(found.std_err)]):
+        notes.append(f"{_NOT_TESTED}: {some_of(left_out)}.")
     return notes
 
 

@@ -1,5 +1,7 @@
 """Plots. Each draws on the given axes, or on new ones, and returns them."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -20,6 +22,8 @@ from llforest.reporting.drawing import (
 from llforest.reporting.tuning import penalty_name
 
 _MOST_VARIABLES = 20
+# An event study's axis makes room for bands of up to this many times a short one's length.
+_LONGEST_SHOWN = 3
 
 
 def _legend(ax: Axes, outputs: Outputs) -> None:
@@ -103,22 +107,44 @@ def event_study(
     from matplotlib.ticker import MaxNLocator
 
     ax = new_axes(ax, "Event study", "periods since adoption", f"effect on {outcome}")
-    # The bands at the ends are the longest, and the legend must not hide them.
-    ax.margins(y=0.3)
     times, level = np.asarray(frame.index), f"{100 * (1 - alpha):g}%"
-    bars, label = error_bars(frame, "estimate", "ci"), f"estimate, with {level} interval"
-    colour = ax.errorbar(times, frame["estimate"], bars, fmt="o", capsize=3, label=label)[
-        0
-    ].get_color()
-    low, high = (np.asarray(frame[f"band_{end}"]) for end in ("lower", "upper"))
-    ax.vlines(times, low, high, colour, alpha=0.2, linewidth=10, label=f"simultaneous {level} band")
+    estimate, is_known = np.asarray(frame["estimate"]), np.asarray(frame["std_err"].notna())
+    known, colour = frame[is_known], "C0"
+    if is_known.any():
+        bars, label = error_bars(known, "estimate", "ci"), f"estimate, with {level} interval"
+        drawn = ax.errorbar(times[is_known], estimate[is_known], bars, fmt="o", capsize=3, label=label)
+        colour, label = drawn[0].get_color(), f"simultaneous {level} band"
+        low, high = (np.asarray(known[f"band_{end}"]) for end in ("lower", "upper"))
+        ax.vlines(times[is_known], low, high, colour, alpha=0.2, linewidth=10, label=label)
+    if not is_known.all():
+        ax.plot(times[~is_known], estimate[~is_known], "x", color="0.45", label="no standard error")
+    _limit_to_precise(ax, frame, colour)
     if base_time not in times and times.min() - 1 <= base_time:
         ax.plot(base_time, 0, "o", color=colour, markerfacecolor="white", label="base period")
     ax.axhline(0, **GUIDE)
     ax.axvline(-0.5, **GUIDE)
     ax.xaxis.set_major_locator(MaxNLocator(16, integer=True))
-    ax.legend()
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=2, frameon=False)
     return ax
+
+
+def _limit_to_precise(ax: Axes, frame: pd.DataFrame, colour: Any) -> None:
+    """Keep a few very long intervals from flattening the rest, and mark where they are cut."""
+    lengths = frame["band_upper"] - frame["band_lower"]
+    precise = frame[lengths <= _LONGEST_SHOWN * lengths.quantile(0.25)]
+    shown = np.concatenate([[0], frame["estimate"], precise["band_lower"], precise["band_upper"]])
+    margin = 0.08 * np.ptp(shown)
+    if len(precise) == lengths.count() or margin == 0:
+        return
+    low, high = ax.set_ylim(shown.min() - margin, shown.max() + margin)
+    label: str | None = "interval runs off the plot"
+    for edge, marker, is_cut in (
+        (high, "^", frame["ci_upper"] > high),
+        (low, "v", frame["ci_lower"] < low),
+    ):
+        if len(times := np.asarray(frame.index[is_cut])):
+            ax.plot(times, [edge] * len(times), marker, color=colour, clip_on=False, label=label)
+            label = None
 
 
 def calibration(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, cast
 
@@ -13,7 +12,7 @@ from llforest.analysis import event_study, exposure, trees
 from llforest.design.comparisons import Comparisons
 from llforest.design.newdata import Rows
 from llforest.engine.queries import Points
-from llforest.errors import DataError, LLForestWarning
+from llforest.errors import DataError, quietly
 from llforest.families.did import DiD
 from llforest.keywords import CorrectionKeywords, PerRow, Whole
 from llforest.options import flag
@@ -173,7 +172,6 @@ class DiDForest(EffectForest[pd.Series], family=DiD):
 
         headline = super()._headline()
         # The event study itself warns of what it lacks.
-        with warnings.catch_warnings(), suppress(DataError):
-            warnings.simplefilter("ignore", LLForestWarning)
+        with quietly(), suppress(DataError):
             headline.notes += pre_trend_notes(event_study.event_study(self._selector, None, None))
         return headline

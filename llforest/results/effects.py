@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -13,7 +12,7 @@ import pandas as pd
 from llforest.analysis import averages, pointwise, ranking
 from llforest.analysis.findings import Findings
 from llforest.analysis.groups import group_effects
-from llforest.errors import DataError, LLForestWarning, OptionError
+from llforest.errors import DataError, OptionError, quietly
 from llforest.results.estimates import Estimates
 from llforest.results.prediction import ByRow
 from llforest.results.study import StudyMethods
@@ -203,9 +202,8 @@ class EffectForest(StudyMethods[ByRow]):
             for target in targets
         ]
         steps += [(headline.others, step) for step in self._diagnostics()]
-        with warnings.catch_warnings():
-            # The summary's notes say the same.
-            warnings.simplefilter("ignore", LLForestWarning)
+        # The summary's notes say what the warnings would.
+        with quietly():
             for found, step in steps:
                 try:
                     found.append(step())

@@ -74,8 +74,9 @@ class Estimates(ReadOnly):
         """A CATE table's joint test of equal effects, with ``statistic`` and ``pvalue``.
 
         With several contrasts, it tests that each is the same in all groups.
-        Groups of under 15 rows, or 3 degrees of freedom, are left out, and the summary names them.
-        None if fewer than two groups have an estimate, or there are more groups than clusters.
+        Groups of under 15 rows, or 3 degrees of freedom, get at least the variance that the others
+        suggest. It is a Wald test, or sup-t if there are too few clusters for that. None if fewer
+        than two groups have a standard error.
         """
         if self._found.output_of is None:
             raise AttributeError("Only a CATE table has a test of equal effects.")
@@ -85,8 +86,8 @@ class Estimates(ReadOnly):
     def pre_trend_test(self) -> Any:
         """An event study's joint test of no effect before adoption: ``statistic`` and ``pvalue``.
 
-        Periods of anticipation are left out. So are leads that rest on too few clusters, and the
-        summary names them. None if no lead remains.
+        It covers every lead that has a standard error, except periods of anticipation. It is a Wald
+        test, or sup-t if some lead has too few clusters for that. None if there is no such lead.
         """
         if self._found.base_time is None:
             raise AttributeError("Only an event study has a test of pre-trends.")
@@ -189,8 +190,8 @@ class Estimates(ReadOnly):
         )
         if test is None:
             raise OptionError(
-                "There are too few clusters, or rows, to test so many restrictions jointly. Test "
-                "fewer."
+                "There are too few clusters, or rows, to test so many restrictions jointly, or "
+                "their estimates are collinear. Test fewer, or use conf_int(simultaneous=True)."
             )
         return test
 

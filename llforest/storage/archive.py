@@ -4,6 +4,8 @@ import json
 import math
 import os
 import secrets
+import shutil
+import stat
 import time
 import tokenize
 import zipfile
@@ -84,7 +86,11 @@ def write_archive(document: dict[str, Any], path: str | os.PathLike[str]) -> Non
         raise FileNotFoundError(f"Cannot save to {path}: the folder does not exist.")
     draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
     try:
-        with draft.open("xb") as file:
+        # Nobody may open the draft before it has the permissions of the file that it replaces.
+        mode = 0o600 if target.is_file() else 0o666
+        with open(draft, "xb", opener=partial(os.open, mode=mode)) as file:
+            if target.is_file() and os.name == "posix":
+                _copy_permissions(target, draft)
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
                 archive.writestr(_HEADER, header)
                 for index, array in enumerate(arrays):
@@ -98,6 +104,20 @@ def write_archive(document: dict[str, Any], path: str | os.PathLike[str]) -> Non
         _replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _copy_permissions(target: Path, draft: Path) -> None:
+    """Copy the owner, the group, the mode and any access list, as far as the system allows."""
+    before = target.stat()
+    for owner in ((-1, before.st_gid), (before.st_uid, -1)):
+        with suppress(OSError):
+            os.chown(draft, *owner)
+    with suppress(OSError):
+        if draft.stat().st_gid == before.st_gid:
+            shutil.copystat(target, draft)
+        else:
+            # The rights of one group must not pass to another.
+            draft.chmod(stat.S_IMODE(before.st_mode) & ~stat.S_IRWXG)
 
 
 def _replace(draft: Path, target: Path) -> None:

@@ -2,7 +2,6 @@
 
 import datetime
 import re
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from decimal import Decimal
@@ -11,6 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
+
+from llforest.errors import thread_filter
 
 _TAGGED: dict[str, tuple[type, Any]] = {
     "timestamp": (datetime.datetime, pd.Timestamp),
@@ -32,8 +33,7 @@ def _known_alias(frequency: str, parse: Callable[[str], Any]) -> str:
         return frequency
     for name in next((names for names in _SYNONYMS if parts[2] in names), ()):
         alias = f"{parts[1]}{name}{parts[3] or ''}"
-        with warnings.catch_warnings(), suppress(TypeError, ValueError, Warning):
-            warnings.simplefilter("error")
+        with thread_filter("error"), suppress(TypeError, ValueError, Warning):
             parse(alias)
             return alias
     return frequency

@@ -5,12 +5,11 @@ robust t statistic passes a threshold. Cross-validation lets in noise terms, and
 error, which sees the same noise, would then approve of them.
 """
 
-import warnings
-
 import numpy as np
 from scipy.special import ndtri
 
 from llforest._typing import Floats, Ints
+from llforest.errors import thread_filter
 
 # The Bonferroni level of the threshold, over all the coefficients that could admit a term.
 FALSE_ALARM_RATE = 0.01
@@ -100,9 +99,8 @@ def _lasso(gram: Floats, cross: Floats, penalty: float) -> Floats:
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import lasso_path
 
-    with warnings.catch_warnings():
-        # A fit that is a little short of convergence still screens well.
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    # A fit that is a little short of convergence still screens well.
+    with thread_filter("ignore", ConvergenceWarning):
         # Given a Gram matrix, the solver reads only the shape of X and the norm of y.
         _, path, _ = lasso_path(
             np.zeros((1, len(cross)), order="F"),

@@ -13,7 +13,7 @@ from llforest.engine.runner import Runner
 from llforest.engine.sample import Sample
 from llforest.engine.sampling import derive_seed, some_rows
 from llforest.engine.terms import Terms
-from llforest.tuning.blas import one_blas_thread
+from llforest.tuning.blas import one_blas_thread, one_blas_thread_here
 from llforest.tuning.global_fit.indices import IndexSearch
 from llforest.tuning.global_fit.products import STRICTNESS, ProductSearch
 from llforest.tuning.global_fit.task import Task
@@ -82,6 +82,7 @@ class Members:
                 self.held_out[k // N_FOLDS, candidate, is_own] = values
 
 
+@one_blas_thread_here()
 def _run(inputs: Inputs, search: _Search, cancelled: Array) -> list[tuple[GlobalModel, Floats]]:
     """Return each candidate, and its values at the scored rows that it left out."""
     base, task, terms, seed = inputs.base, inputs.task, inputs.terms, search.seed
