@@ -23,7 +23,9 @@ ZONES = ["Asia/Tokyo", "America/Los_Angeles", "Europe/Berlin"]
 
 
 def causal(data, formula="y ~ x1", **options):
-    return llf.causal_forest(formula, data, **{"treatment": "w", "num_trees": 60, "seed": 1, **options})
+    return llf.causal_forest(
+        formula, data, **{"treatment": "w", "num_trees": 60, "seed": 1, **options}
+    )
 
 
 def effect(forest, **options):
@@ -61,7 +63,9 @@ def test_pandas_polars_and_arrow_give_the_same_fit_and_subsets(seed, zone, sizes
             "day": pa.array(days),
         }
     )
-    polars = pl.from_arrow(table.drop(["size"])).with_columns(size=pl.Series(size, dtype=pl.Enum(sizes)))
+    polars = pl.from_arrow(table.drop(["size"])).with_columns(
+        size=pl.Series(size, dtype=pl.Enum(sizes))
+    )
     one_firm = next(filter(None, firms))
     subsets = {
         "day.dt.year == 2020": days.dt.year == 2020,
@@ -112,7 +116,9 @@ def test_accents_match_however_they_are_stored(spell):
         assert forest.predict(data).equals(expected.predict(data))
         for subset in (spell("town == 'Genève'"), "town.isin(chosen)"):
             assert forest.average_treatment_effect(subset=subset).nobs == N // 3
-    absorbed = [causal(DATA.assign(town=c), "y ~ x1 | town", clusters=False) for c in (mixed, towns)]
+    absorbed = [
+        causal(DATA.assign(town=c), "y ~ x1 | town", clusters=False) for c in (mixed, towns)
+    ]
     assert effect(absorbed[0]) == effect(absorbed[1])
 
 

@@ -52,7 +52,9 @@ SPELLINGS = {
     "days across a change of clocks": pd.date_range("2021-03-24", periods=N, tz="Europe/Berlin"),
     "hours across one": pd.date_range("2021-10-31", periods=N, freq="60min", tz="Europe/Berlin"),
     "twice a week": pd.bdate_range("2024-01-01", periods=N, freq="C", weekmask="Mon Thu"),
-    "school months": [m for m in pd.date_range("2010-05", "2012-11", freq="MS") if m.month % 12 < 7],
+    "school months": [
+        m for m in pd.date_range("2010-05", "2012-11", freq="MS") if m.month % 12 < 7
+    ],
     "durations": pd.to_timedelta(7 * np.arange(N), "D"),
     "ordered words": pd.Categorical(list("ihgfedcba"), list("ihgfedcba"), ordered=True),
 }

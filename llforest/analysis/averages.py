@@ -68,6 +68,7 @@ def average_effect(selector: Selector, target_sample: str, subset: Any) -> Findi
         bounds=problem.objective.sample.bounds,
         printed_names=family.printed_names,
         table_names=_table_names(selector),
+        average_name=family.average_name(target),
     )
 
 
@@ -119,5 +120,6 @@ def linear_projection(
         selector.outputs.repeat(list(matrix.columns)),
         f"Best linear projection of the effect{POPULATIONS[target]}",
         notes,
+        average_name=selector.family.average_name(target),
         bounds=UNBOUNDED if inputs else problem.objective.sample.bounds,
     )

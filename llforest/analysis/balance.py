@@ -9,18 +9,23 @@ from llforest._typing import Floats, Ints
 from llforest.analysis.averages import POPULATIONS, check_rows
 from llforest.analysis.gaps import usable_rows
 from llforest.analysis.selection import Selector
+from llforest.design.coding import two_levels
 from llforest.errors import DataError
 from llforest.families.scores import Scores
 
 
 @dataclass(frozen=True, eq=False)
 class Differences:
-    """A row for each output and covariate. `measure` says what the differences are."""
+    """A row for each output and covariate. `measure` says what the differences are.
+
+    `headings` has any columns that are printed under another name.
+    """
 
     frame: pd.DataFrame
     title: str
     measure: str
     notes: list[str]
+    headings: dict[str, str]
 
 
 def covariate_balance(selector: Selector, target_sample: str) -> Differences:
@@ -47,11 +52,19 @@ def covariate_balance(selector: Selector, target_sample: str) -> Differences:
         ]
     if unknown := frame.isna().any(axis=1).sum():
         notes.append(f"{unknown} rows have NaN, as the covariate is missing throughout an arm.")
+    compared, headings = selector.family.description(selector.data), {}
+    if scores.assignment is not scores.treatment:
+        name = scores.assignment.name
+        compared = f"Balance is in the {scores.role} {name!r}, and not in the treatment."
+        if has_arms:
+            without, given = (f"mean if {name} = {k}" for k in two_levels(scores.assignment))
+            headings = {"treated_mean": given, "control_mean": without}
     return Differences(
         frame,
         f"Covariate balance for the average effect{POPULATIONS[target]}",
         "standardised difference" if has_arms else "correlation",
-        [selector.family.description(selector.data), *notes, *doubts],
+        [compared, *notes, *doubts],
+        headings,
     )
 
 

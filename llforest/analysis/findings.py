@@ -28,7 +28,8 @@ class Findings:
     A table of groups has `details` of each. `output_of` says whose effect each is, and
     `n_compared` how many outcomes it rests on. An event study is indexed by event time, and its
     changes are measured from `base_time`. It has a simultaneous band, as has what `is_curve`.
-    `table_names` are the rows of a regression table that the estimates belong on.
+    `table_names` are the rows of a regression table that the estimates belong on, and
+    `average_name` says there whom they average over.
     """
 
     unconfined: SamplingDistribution
@@ -44,6 +45,7 @@ class Findings:
     base_time: int | None = None
     is_curve: bool = False
     table_names: Sequence[str] = ()
+    average_name: str = ""
     bounds: Bounds = UNBOUNDED
     printed_names: Mapping[str, str] = field(default_factory=dict)
 
@@ -71,7 +73,8 @@ class Findings:
     def model_named(self, names: Sequence[str]) -> SimpleNamespace:
         """Return such a model with other names for the estimates."""
         data = SimpleNamespace(param_names=list(names), cov_names=list(names))
-        return SimpleNamespace(endog_names=self.outcome, exog_names=list(names), data=data)
+        heading = f"{self.outcome} ({self.average_name})" if self.average_name else self.outcome
+        return SimpleNamespace(endog_names=heading, exog_names=list(names), data=data)
 
     @property
     def std_err(self) -> Floats:

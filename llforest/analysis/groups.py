@@ -14,7 +14,7 @@ from llforest.design.groups import Grouping, bin_count, group_rows
 from llforest.errors import NoEstimateWarning, OptionError, some_of, warn
 from llforest.families.scores import Scores, raise_doubts
 from llforest.inference.averages import members_of
-from llforest.inference.uncertainty import Linearised
+from llforest.inference.uncertainty import Part
 from llforest.tuning.crossfit import rank_groups
 
 
@@ -37,7 +37,7 @@ def group_effects(
         sources = _sources(selector, by, groups)
         groupings = [_group(selector, rows, sources, groups, notes)] * len(all_scores)
 
-    parts: list[Linearised | None] = []
+    parts: list[Part] = []
     members, details, n_compared = [], [], []
     for scores, grouping in zip(all_scores, groupings, strict=True):
         own = [rows[each] for each in members_of(grouping.groups)]
@@ -62,6 +62,7 @@ def group_effects(
         notes,
         details=pd.DataFrame(details),
         output_of=output_of,
+        average_name=selector.family.average_name(target),
         n_compared=np.array(n_compared),
         bounds=(low[output_of], high[output_of]),
     )
@@ -75,7 +76,7 @@ def title_by(selector: Selector, target: str, names: list[str]) -> str:
 
 def _averages(
     selector: Selector, scores: Scores, groups: dict[object, Ints], target: str
-) -> dict[object, Linearised | None]:
+) -> dict[object, Part]:
     """Return each group's average, and warn of those that cannot have one."""
     reasons = {key: selector.averages.obstacle(scores.output, rows) for key, rows in groups.items()}
     possible = [key for key, reason in reasons.items() if reason is None]

@@ -1,5 +1,6 @@
 """What the outcome would be in each arm."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from llforest.analysis.selection import Selector
 from llforest.design.coding import Arms
 from llforest.errors import OptionError
 from llforest.inference.averages import weighted_mean
+from llforest.inference.rare_events import missing_variance
 from llforest.inference.uncertainty import combine
 
 
@@ -63,6 +65,12 @@ def outcome_means(selector: Selector, subset: Any) -> Findings:
         for level, gain in zip(baseline_scores(selector), arm_gains(selector, arms), strict=True)
     )
     parts = [weighted_mean(own, units, factor) for own, factor in zip(scores, noise, strict=True)]
+    outcome, received = selector.scores[0].outcome, selector.family.treatment_values(selector.data)
+    arm_of = np.where(received.any(axis=1), received @ arms.others, arms.baseline)[rows]
+    for arm, part in enumerate(parts):
+        own = arm_of == arm
+        unseen = missing_variance(outcome, outcome[rows[own]], part.noise[own])
+        parts[arm] = replace(part, unseen_variance=unseen)
     return findings(
         problem,
         combine(parts, units),

@@ -25,6 +25,8 @@ _ROWS_CHECKED = 3000
 # Where predictions are mostly signal, any good rule resembles them. So the larger the calibration
 # test's t statistic, the more of their wiggles a rule may share: these are (t, correlation) pairs.
 _SUSPICIOUS = ((0.5, 0.35), (4.0, 0.55))
+# A column reveals the assignment if it explains this share of what the covariates do not.
+_REVEALING = 0.1
 
 
 class OwnRule(NamedTuple):
@@ -94,9 +96,8 @@ class Selector:
         selected = selected_rows(self.data, subset)
         if not selected[usable].any():
             raise DataError("subset selects no rows.")
-        return usable[selected[usable]], self.check(
-            Column("subset", "bool", selected.astype(float))
-        )
+        column = Column("subset", "bool", selected.astype(float))
+        return usable[selected[usable]], self.check(column, getattr(subset, "name", None))
 
     def own_rule(self, column: Column) -> OwnRule | None:
         """Recognise a column that cross-fitted ranks can stand in for: the forest's predictions."""
@@ -116,20 +117,73 @@ class Selector:
             return "predicted effect"
         return f"predicted effect ({self.outputs.labels[output]})"
 
-    def check(self, column: Column) -> list[str]:
-        """Warn if a column was made from predictions or outcomes, and return that as a note."""
-        is_safe = self._is_covariate(column) or self._is_cross_fitted(column)
-        source = None if is_safe else self._source(column)
-        if source is None:
+    def check(self, column: Column, given_name: object = None) -> list[str]:
+        """Warn if a column is not fit to compare effects by, and return that as a note.
+
+        `given_name` is the name that the user's vector had, if the column has another.
+        """
+        if self._is_covariate(column) or self._is_cross_fitted(column):
             return []
-        message = (
-            f"{column.name!r} appears to be made from {source}. It then shares noise with the "
-            "scores, so effects differ by it even if the true effect is constant, and these tests "
-            "and intervals are not valid. cate_table() and rank_average_treatment_effect(), with "
-            "no argument, cross-fit the predictions."
-        )
+        if self._is_from_learnt_rule(column, given_name or column.name):
+            message = (
+                f"{column.name!r} appears to be made from a policy tree that these same rows "
+                "chose. The tree picked them for their scores, so effects differ by it even if the "
+                "true effect is constant, and these tests and intervals are not valid. Use the "
+                "tree's own value, which is cross-fitted."
+            )
+        elif source := self._source(column):
+            message = (
+                f"{column.name!r} appears to be made from {source}. It then shares noise with the "
+                "scores, so effects differ by it even if the true effect is constant, and these "
+                "tests and intervals are not valid. cate_table() and "
+                "rank_average_treatment_effect(), with no argument, cross-fit the predictions."
+            )
+        elif exposure := self._exposure_behind(column):
+            message = (
+                f"{column.name!r} is, or goes closely with, {exposure!r}, even given the "
+                "covariates. Effects are estimated by comparing rows that differ in that, so "
+                "results by it are not valid: they are no dose-response, and no effects in "
+                "subgroups. Use a column that was fixed beforehand, and make it a covariate."
+            )
+        else:
+            return []
         warn(message, DataWarning)
         return [message]
+
+    def _is_from_learnt_rule(self, column: Column, name: object) -> bool:
+        values, known = self._values(column)
+        rows, x = self.checked_rows[known], self._x[known]
+        positions = np.searchsorted(np.flatnonzero(self.state.usable), rows)
+        # A tree's predictions bear the treatment's name.
+        is_prediction = name == self.data.roles.get("treatment", column).name
+        return any(
+            leakage.is_from_rule(values, arms[positions], x, is_prediction)
+            for arms in self.learnt_rules
+        )
+
+    def _exposure_behind(self, column: Column) -> str | None:
+        """Name the treatment or instrument that a column reveals, if it reveals one."""
+        values, known = self._values(column)
+        if len(np.unique(values)) < 2 or self.data.source is not self.data:
+            # In a panel's comparisons, columns are read before adoption.
+            return None
+        rows = self.checked_rows[known]
+        units = self.state.problem.units.take(rows)
+        for scores in self.scores:
+            for exposure, residual in (
+                (scores.treatment, scores.treatment_residual),
+                (scores.assignment, scores.assignment_residual),
+            ):
+                own = exposure.values[rows]
+                is_function = leakage.is_recoding(values, own) or leakage.follows(values, own)
+                # A treatment that an instrument moves may depend on anything else as well.
+                if is_function or (
+                    exposure is scores.assignment
+                    and leakage.share_explained(values, residual[rows], units) > _REVEALING
+                ):
+                    is_covariate = leakage.is_from_one_covariate(values, self._adjusted_x[known])
+                    return None if is_covariate else exposure.name
+        return None
 
     def _is_cross_fitted(self, column: Column) -> bool:
         """Whether a column is made from the groups that `effect_groups` gave."""
@@ -164,15 +218,11 @@ class Selector:
         return any(wiggles >= least and self._heterogeneity[output] < t for t, least in _SUSPICIOUS)
 
     def _is_covariate(self, column: Column) -> bool:
-        """Whether a column is a covariate, groups of rows, or modelled beside the outcome."""
-        known = [self.data.adjusted_design.table.get(column.name)]
-        for role in self.family.roles:
-            if role.is_modelled and role.name != "outcome":
-                known += self.data.columns_of(role.name)
+        """Whether a column is a covariate, or the labels of groups of rows."""
+        known = self.data.adjusted_design.table.get(column.name)
         labels = [*self.data.columns_of("clusters"), *self.data.columns_of("fixed_effects")]
-        return any(column.name == each.name for each in labels) or any(
-            each is not None and np.array_equal(each.values, column.values, equal_nan=True)
-            for each in known
+        return any(column.name == each.name for each in labels) or (
+            known is not None and np.array_equal(known.values, column.values, equal_nan=True)
         )
 
     def _values(self, column: Column) -> tuple[Floats, Ints]:
@@ -183,6 +233,10 @@ class Selector:
     @cached_property
     def _x(self) -> Floats:
         return self.state.problem.x[self.checked_rows]
+
+    @cached_property
+    def _adjusted_x(self) -> Floats:
+        return self.state.problem.adjusted.x[self.checked_rows]
 
     @cached_property
     def _predictions(self) -> list[tuple[int, Floats]]:

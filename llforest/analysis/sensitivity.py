@@ -1,7 +1,7 @@
 """How far omitted confounders could move an average effect."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from llforest.analysis.findings import design_notes
 from llforest.analysis.gaps import usable_rows
 from llforest.analysis.selection import Selector
 from llforest.design.roles import role_of
-from llforest.design.variation import variable_groups
+from llforest.design.variation import blanked, variable_groups
 from llforest.engine.bounds import Bounds
 from llforest.errors import OptionError, quietly
 from llforest.families.fitting import fit_problem
@@ -23,6 +23,7 @@ from llforest.inference.omitted_variables import (
     Variances,
     benchmark_shares,
     equal_shares,
+    linear_gains,
     strength,
 )
 from llforest.options import number
@@ -148,19 +149,25 @@ def _benchmarks(selector: Selector, target: str, wanted: Any) -> dict[str, list[
     full = _refitted(selector, target, ())
     return {
         label: [
-            benchmark_shares(long, short, moved - estimate)
-            for (estimate, long), (moved, short) in zip(
-                full, _refitted(selector, target, variables), strict=True
+            benchmark_shares(
+                long.variances, short.variances, short.estimate - long.estimate, short.linear_gains
             )
+            for long, short in zip(full, _refitted(selector, target, variables), strict=True)
         ]
         for label, variables in groups.items()
     }
 
 
-def _refitted(
-    selector: Selector, target: str, left_out: tuple[str, ...]
-) -> list[tuple[float, Variances]]:
-    """Return each output's average and variances, from forests that lack some variables."""
+class _Refit(NamedTuple):
+    """An output's average, and what the variables that were left out add to its two residuals."""
+
+    estimate: float
+    variances: Variances
+    linear_gains: tuple[float, float]
+
+
+def _refitted(selector: Selector, target: str, left_out: tuple[str, ...]) -> list[_Refit]:
+    """Return each output's result from forests that lack some variables."""
     family, problem, data = selector.family, selector.state.problem, selector.data
     supplied = {role.name for role in family.roles if role.is_nuisance}
     roles = {key: column for key, column in data.roles.items() if role_of(key) not in supplied}
@@ -169,11 +176,16 @@ def _refitted(
     if options.global_fit:
         options = replace(options, global_fit="auto")
     problem = replace(problem, data=replace(data, roles=roles), options=options).without(left_out)
+    x = selector.state.problem.adjusted.x
+    is_left_out = blanked(data.adjusted_design, np.ones((1, x.shape[1])), left_out)[0] == 0
     # The fit itself has warned of all this.
     with quietly():
         state = fit_problem(problem, selector.state.runner, {})
         averages, rows, found = family.averages(state), usable_rows(state), []
         for scores in averages.scores:
             estimate = averages.average(scores.output, target, rows).value
-            found.append((estimate, _variances(scores, target, rows, estimate)))
+            variances = _variances(scores, target, rows, estimate)
+            residuals = np.column_stack([scores.residual, scores.assignment_residual])[rows]
+            gains = linear_gains(residuals, x[rows], is_left_out, variances.units)
+            found.append(_Refit(estimate, variances, (gains[0], gains[1])))
     return found

@@ -11,13 +11,13 @@ from llforest._typing import Array, Floats
 
 _PARTS_OF_YEAR = {2: "half-year", 4: "quarter", 12: "month", 52: "week"}
 _LETTERS = {"h": 2, "s": 2, "q": 4, "t": 4, "m": 12, "w": 52}
+_MONTH_NAMES = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
 _MONTHS = {
     name: number
-    for number, month in enumerate(
-        "january february march april may june july august september october november "
-        "december".split(),
-        start=1,
-    )
+    for number, month in enumerate(_MONTH_NAMES, start=1)
     for name in (month, month[:3])
 } | {"sept": 9}
 _FIRST_YEAR, _LAST_YEAR = 1000, 2999
@@ -155,7 +155,7 @@ def _working_days(dates: Array) -> Iterator[Reading]:
 
 
 def _without_idle_slots(count: Array, cycle: int, name: str) -> Iterator[Reading]:
-    """Skip the slots of a cycle, such as the summer months, that are passed twice but never seen."""
+    """Skip the slots of a cycle, such as summer months, that are passed twice but never seen."""
     turns, slots = np.divmod(count, cycle)
     used = np.unique(slots)
     idle = np.setdiff1d(np.arange(cycle), used)

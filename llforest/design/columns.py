@@ -152,7 +152,9 @@ def read_column(series: pd.Series, name: str, exact: bool = False) -> Column:
     if series.dtype.kind in "iuf" or series.isna().all():
         return Column(name, "number", _floats(series))
     if held in ("datetime64", "datetime", "date"):
-        return Column(name, "date", _days(_as_times(series, "datetime64[us]")), zone=zone_of(series))
+        return Column(
+            name, "date", _days(_as_times(series, "datetime64[us]")), zone=zone_of(series)
+        )
     if held in ("timedelta64", "timedelta"):
         return Column(name, "duration", _days(_as_times(series, "timedelta64[us]")))
     if held != "string" and all(_is_number(value) for value in series.dropna()):

@@ -70,9 +70,9 @@ class Comparisons(TrainingData):
         return self.source.at_positions(positions)[self.pairs.base_row]
 
     def count_observations(self, rows: Ints) -> int:
-        """Count the long data's rows that some comparisons use."""
-        pairs = self.panel.pairs
-        return len(np.union1d(pairs.base_row[rows], pairs.row[rows]))
+        """Count the long data's rows for the units in some comparisons, as a regression would."""
+        unit = self.panel.unit
+        return int(np.isin(unit, unit[self.panel.pairs.row[rows]]).sum())
 
     def is_identifier(self, column: Column) -> bool:
         """Keep each cohort, period and event time apart too."""

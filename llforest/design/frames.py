@@ -63,10 +63,10 @@ def _from_narwhals(column: Any, is_from_pandas: bool = False) -> pd.Series:
         # Older versions of narwhals keep an enum's order only in Polars' own dtype.
         order = getattr(dtype, "categories", None) or native.dtype.categories
         return values.astype(pd.CategoricalDtype(list(order), ordered=True))
-    if hasattr(arrow_type := getattr(native, "type", None), "ordered"):
-        # Any other dictionary is in the order that its values were met, which means nothing.
-        if arrow_type.ordered or is_from_pandas:  # type: ignore[union-attr]
-            return native.to_pandas()
+    is_ordered = getattr(getattr(native, "type", None), "ordered", None)
+    # Any other of Arrow's dictionaries is in the order that its values were met, which is no order.
+    if is_ordered or (is_from_pandas and is_ordered is not None):
+        return native.to_pandas()
     return values.astype("category") if dtype == nw.Categorical else values
 
 

@@ -159,14 +159,18 @@ def _read_edges(column: Column, edges: Any) -> Floats:
 
 
 def _cut_at(column: Column, edges: Floats) -> tuple[Ints, list[Any]]:
-    """Return bins that are closed on the right. Rows beyond the edges get bins of their own."""
+    """Return bins that are closed on the right. Rows beyond the edges get bins of their own.
+
+    A first edge that is the column's least value only says where the bins start, so the first bin
+    is then closed on the left too.
+    """
     names = _edge_names(column, edges)
     inner = [f"({low}, {high}]" for low, high in pairwise(names)]
     codes = np.searchsorted(edges, column.values)
-    if not inner:
-        return codes, [f"<= {names[0]}", f"> {names[0]}"]
-    inner[0] = "[" + inner[0][1:]
-    return codes + (column.values == edges[0]), [f"< {names[0]}", *inner, f"> {names[-1]}"]
+    if inner and not (column.values < edges[0]).any():
+        inner[0] = "[" + inner[0][1:]
+        codes = np.maximum(codes, 1)
+    return codes, [f"<= {names[0]}", *inner, f"> {names[-1]}"]
 
 
 def _edge_names(column: Column, edges: Floats) -> list[str]:

@@ -58,8 +58,9 @@ def read_periods(time: Column) -> Periods:
         readings = _in_declared_order(labels, readings)
     if not readings:
         raise DataError(
-            f"The time {time.name!r} holds labels whose order is not clear ({some_of(time.levels)})."
-            " Convert it to numbers, to dates with pd.to_datetime, or to an ordered categorical."
+            f"The time {time.name!r} holds labels whose order is not clear "
+            f"({some_of(time.levels)}). Convert it to numbers, to dates with pd.to_datetime, or to "
+            "an ordered categorical."
         )
     reading = min(readings, key=_count_absent)
     order, steps = np.argsort(reading.position), _steps(reading)

@@ -187,6 +187,11 @@ def _refuse_modelled(
                 f"{some_of(sources)} {verb} the {role_of(key).removesuffix('s')} and also a "
                 "covariate. Take it out of the right-hand side of the formula, or of the controls."
             )
+        if key != "outcome" and "outcome" in named and sources == named["outcome"].columns:
+            raise DataError(
+                f"The {role_of(key).removesuffix('s')} is made from {some_of(sources)} alone, and "
+                "so is the outcome. A column has no effect on itself."
+            )
 
 
 def _read_table(frame: pd.DataFrame, formula: ParsedFormula, everything: bool) -> Table:

@@ -22,6 +22,23 @@ from llforest.tuning.within import WithinFit
 if TYPE_CHECKING:
     from llforest.families.effects import EffectFamily
 
+# A column with fewer steps than this in a standard deviation is discrete, and not just rounded.
+_STEPS_PER_SPREAD = 15
+
+
+def rounding_step(values: Floats) -> float:
+    """Return how coarsely some numbers were stored: in single precision, or to a few digits."""
+    largest = np.abs(values).max()
+    with np.errstate(over="ignore"):
+        is_single = np.array_equal(values.astype(np.float32), values)
+    steps = [float(np.spacing(np.float32(largest)))] if is_single else [0.0]
+    # Whole numbers are counts as often as they are rounded, so only decimals are taken to be.
+    if not np.array_equal(values, values.round()):
+        scaled = (values * 10.0**digits for digits in range(1, 9))
+        is_whole = [np.allclose(each, each.round(), 2e-7 * is_single, 1e-6) for each in scaled]
+        steps += [10.0 ** -(1 + is_whole.index(True))] if any(is_whole) else []
+    return max(steps)
+
 
 def exposure_mean(
     problem: Problem, forests: NuisanceForests, exposure: Column, supplied: Floats | None
@@ -30,11 +47,13 @@ def exposure_mean(
     absorber, values = problem.absorber, exposure.values
     assert absorber is not None
     within = absorber.demean(values)
-    if not within.any():
+    step = rounding_step(values)
+    if not within.any() or (np.abs(within).max() <= 2 * step < values.std() / _STEPS_PER_SPREAD):
         names = some_of(column.name for column in problem.data.columns_of("fixed_effects"))
         raise DataError(
-            f"The fixed effects ({names}) absorb all of {exposure.name!r}, so no effect is "
-            "identified. It must change within their groups: use fewer or coarser fixed effects."
+            f"The fixed effects ({names}) absorb all of {exposure.name!r}"
+            f"{' but its rounding error' * bool(within.any())}, so no effect is identified. It "
+            "must change within their groups: use fewer or coarser fixed effects."
         )
     known = 0.0 if supplied is None else supplied
     # One seed for all makes a treatment that is its own instrument exactly that.

@@ -8,35 +8,31 @@ import numpy as np
 from llforest._typing import Floats, Ints
 from llforest.design.coding import is_binary
 from llforest.errors import DataError
+from llforest.families.few_rows import unseen_events
 from llforest.families.scores import Scores
-from llforest.inference.uncertainty import Linearised, SamplingDistribution, combine
+from llforest.inference.uncertainty import Linearised, Part, SamplingDistribution, combine
 
 
 class Averages:
-    """Here an average over some rows uses their own scores, and no others.
-
-    Each part that is returned gives the influence of the `support` of its rows.
-    """
+    """Here an average over some rows uses their own scores, and no others."""
 
     def __init__(self, scores: list[Scores]) -> None:
         self.scores, self.state = scores, scores[0].state
         self.problem, self.family = self.state.problem, scores[0].family
-
-    def support(self, rows: Ints) -> Ints:
-        """Return the rows whose outcomes enter an average over some rows."""
-        return rows
 
     def obstacle(self, output: int, rows: Ints) -> str | None:
         """Say why an effect cannot be estimated from some rows, if it cannot."""
         return self.scores[output].obstacle(rows)
 
     def average(self, output: int, target: str, rows: Ints) -> Linearised:
-        """Return one average."""
-        return self.scores[output].average(target, rows)
+        """Return one average, with room for the events that a small arm happens to lack."""
+        scores = self.scores[output]
+        part = scores.average(target, rows)
+        return replace(part, unseen_variance=sum(unseen_events(scores, rows, part).values()))
 
-    def in_groups(self, output: int, target: str, groups: list[Ints]) -> list[Linearised | None]:
+    def in_groups(self, output: int, target: str, groups: list[Ints]) -> list[Part]:
         """Return the average in each of some disjoint groups, or None where it has no solution."""
-        parts: list[Linearised | None] = []
+        parts: list[Part] = []
         for rows in groups:
             try:
                 parts.append(self.average(output, target, rows))
@@ -49,12 +45,11 @@ class Averages:
         return self.scores[output].projection(target, rows, columns)
 
     def joined(
-        self, parts: Sequence[Linearised | None], rows: Ints, groups: list[Ints] | None = None
+        self, parts: Sequence[Part], rows: Ints, groups: list[Ints] | None = None
     ) -> SamplingDistribution:
         """Join estimates for some rows, or each for its own group of them."""
-        support = self.support(rows)
-        members = groups and [np.searchsorted(support, self.support(each)) for each in groups]
-        distribution = combine(parts, self.problem.units.take(support), members)
+        members = groups and [np.searchsorted(rows, each) for each in groups]
+        distribution = combine(parts, self.problem.units.take(rows), members)
         return replace(distribution, nobs=self.problem.data.count_observations(rows))
 
     def details(self, output: int, rows: Ints) -> dict[str, float]:

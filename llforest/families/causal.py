@@ -33,7 +33,6 @@ class Causal(EffectFamily):
         exposures.Y_HAT,
         exposures.W_HAT,
     )
-    average_keys: ClassVar = {"all": "ATE", "treated": "ATT", "control": "ATC", "overlap": "ATO"}
     # Each exposure, and the argument that supplies its mean.
     mean_arguments: ClassVar[dict[str, str]] = {"treatment": "w_hat"}
 

@@ -46,6 +46,12 @@ class ContrastScores(Scores):
         return self.treatment.values - (self.factor.values == self.pair[1])
 
     @property
+    def arm_labels(self) -> tuple[str, str]:
+        """The contrast's arm, and the baseline."""
+        own, other = (f"{self.factor.name} = {self.factor.levels[arm]}" for arm in self.pair)
+        return own, other
+
+    @property
     def chances(self) -> Floats:
         """The propensities, as rows x arms."""
         return self.centring["w_hat"]
@@ -140,6 +146,16 @@ class ContrastOverlap(Overlap):
 
     thin_rows_have = "hardly any counterparts in one of its arms"
 
+    def assigned_rows(self, rows: Ints) -> Ints:
+        """Return those in the contrast's two arms."""
+        return self.scores.compared(rows)
+
+    @property
+    def expected_assignment(self) -> Floats:
+        """The chance of the contrast's arm, given one of the two."""
+        own, other = self.scores.arm_chances
+        return own / (own + other)
+
     def _limit(self, arm: int) -> float:
         return thin_limit(np.asarray(self.scores.factor.values == arm, dtype=float))
 
@@ -163,10 +179,10 @@ class ContrastOverlap(Overlap):
         unlikely = [arm for arm in self.scores.pair if self._is_unlikely(arm).any()]
         return f"for {who}, {self._condition(unlikely)}, so they have hardly any counterparts there"
 
-    def problem(self, rows: Ints, target: str) -> str | None:
+    def thinness(self, rows: Ints, target: str) -> str | None:
         """With several arms, even the overlap weights can find no rows that could be in all."""
         if target != "overlap":
-            return super().problem(rows, target)
+            return super().thinness(rows, target)
         scores = self.scores
         weight = scores.units.weight[rows] * scores.overlap_weight[rows]
         share = np.average(self.thin("all")[rows], weights=weight)

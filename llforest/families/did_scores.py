@@ -144,7 +144,7 @@ class DiDScores(Scores):
 class ControlOverlap(TwoArmOverlap):
     """Only the treated need counterparts, and there is no other population to fall back on."""
 
-    def identified_target(self, rows: Ints) -> str:
+    def widest_target(self, rows: Ints) -> str:
         """Return the only target."""
         return "treated"
 

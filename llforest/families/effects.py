@@ -15,7 +15,7 @@ from llforest.design.training import TrainingData
 from llforest.engine.bounds import UNBOUNDED, difference_bounds
 from llforest.engine.sample import EffectSample, Sample
 from llforest.errors import DataError
-from llforest.families import absorbing, fixed_effect_notes, global_fits
+from llforest.families import absorbing, few_rows, fixed_effect_notes, global_fits
 from llforest.families.averages import Averages
 from llforest.families.family import Family, Section, spread_table
 from llforest.families.outputs import Outputs
@@ -40,8 +40,13 @@ class EffectFamily(Family):
     margeff_title = "Average marginal effects on the CATE"
     further_gap = ", or the treatment does not vary among their neighbours"
     effect_name: ClassVar[str] = "Average treatment effect"
-    # With one output, the name of each target's average in `params`, and any other for printing.
-    average_keys: ClassVar[dict[str, str]] = {}
+    # The name of each target's average, which with one output is its key; and any other to print.
+    average_keys: ClassVar[dict[str, str]] = {
+        "all": "ATE",
+        "treated": "ATT",
+        "control": "ATC",
+        "overlap": "ATO",
+    }
     printed_names: ClassVar[dict[str, str]] = {}
     averages_kind: ClassVar[type[Averages]] = Averages
     # Whether a regression of the outcome on the treatments and covariates gives the effects.
@@ -109,6 +114,11 @@ class EffectFamily(Family):
     def description(self, data: TrainingData) -> str:
         """Say what is being compared."""
         raise NotImplementedError
+
+    def average_name(self, target: str) -> str:
+        """Return a short name for a target's average, to head a column."""
+        key = self.average_keys[target]
+        return self.printed_names.get(key, key)
 
     def population_notes(self, data: TrainingData, target: str) -> list[str]:
         """Say whom a target's average describes, if its name does not."""
@@ -270,15 +280,23 @@ class EffectFamily(Family):
     def summary_targets(self, state: State, rows: Ints) -> list[str]:
         """Return the averages that a summary shows: first, the widest that is identified."""
         identified = {each.overlap.identified_target(rows) for each in self.scores(state)}
-        return list(identified) if len(identified) == 1 else ["overlap"]
+        targets = list(filter(None, identified))
+        return [] if not targets else targets if len(targets) == 1 else ["overlap"]
 
     def summary_section(self, state: State) -> Section:
         """Say how good overlap is, and tabulate the estimates' spread."""
         rows, scores = np.flatnonzero(state.usable), self.scores(state)
         if len(rows) == 0:
             return Section()
-        lead = self.summary_targets(state, rows)[0]
-        notes = [note for each in scores for note in each.overlap.summary_notes(rows, lead)]
+        targets, notes = self.summary_targets(state, rows), []
+        for each in scores:
+            if each.overlap.is_absent(rows):
+                notes += [each.overlap.absence]
+            else:
+                notes += each.overlap.summary_notes(rows, targets[0])
+            if targets:
+                notes += few_rows.problems(each, rows, targets[0])
+        notes = [note for note in dict.fromkeys(notes) if note not in state.problem.cautions]
         shown = self.described_rows(state)
         columns = {name: values[shown] for name, values in self.spread_columns(state).items()}
         return Section(spread_table(columns), notes)

@@ -10,6 +10,7 @@ from llforest.families.effects import EffectFamily
 from llforest.families.exposures import LearntColumn
 from llforest.families.global_fits import with_global_fit
 from llforest.families.problem import Problem, State
+from llforest.families.supplied_nuisances import nuisance_cautions
 from llforest.tuning.fitting import fit_model
 from llforest.tuning.global_fit.search import GlobalSearch
 from llforest.tuning.learners import Learner
@@ -23,8 +24,10 @@ def fit_problem(problem: Problem, runner: Runner, estimators: Mapping[str, Any])
     search = GlobalSearch(problem.adjusted, forests.candidates, options, runner)
     if options.global_fit and problem.absorber is None:
         forests = replace(forests, search=search)
-    centring = problem.family.estimate_nuisances(_with_learnt(problem, estimators), forests)
-    problem = replace(problem, centring=centring)
+    supplied = _with_learnt(problem, estimators)
+    centring = problem.family.estimate_nuisances(supplied, forests)
+    cautions = nuisance_cautions(replace(supplied, centring=centring), forests)
+    problem = replace(problem, centring=centring, nuisance_cautions=cautions)
     if problem.data.with_controls is not None:
         # The effects that came with y_hat may vary with the controls, so they are not kept.
         forests = NuisanceForests.on(problem.base, options, runner)

@@ -138,8 +138,8 @@ class Instrumental(Causal):
 
     def summary_targets(self, state: State, rows: Ints) -> list[str]:
         """Show the effect on compliers with the two others that it is taken for."""
-        [lead] = super().summary_targets(state, rows)
-        return [lead, "overlap", "all"] if lead == "compliers" else [lead]
+        targets = super().summary_targets(state, rows)
+        return [*targets, "overlap", "all"] if targets == ["compliers"] else targets
 
     def summary_section(self, state: State) -> Section:
         """Report the instrument's strength first."""

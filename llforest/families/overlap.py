@@ -7,8 +7,11 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from llforest._typing import Floats, Ints, Mask
+from llforest.design.coding import is_binary
+from llforest.engine.sampling import some_rows
 from llforest.errors import DataError, some_of
 from llforest.families.exposures import propensity_limits
+from llforest.inference.separation import determines, separates
 
 if TYPE_CHECKING:
     from llforest.families.scores import Scores
@@ -19,6 +22,9 @@ _THIN = 0.05
 _THIN_SPREAD = 0.25
 # Beyond this share of thin rows in its population, the summary does not show an average.
 _UNIDENTIFIED_SHARE = 0.1
+# Exact rules are looked for only where the forest explains this share of the assignment's variance.
+_MOSTLY_EXPLAINED = 0.5
+_ROWS_CHECKED = 5000
 _POPULATIONS = {"treated": "the treated", "control": "the controls"}
 
 
@@ -49,6 +55,30 @@ class Overlap:
         """Return what a summary says if overlap is good."""
         return []
 
+    def is_absent(self, rows: Ints) -> bool:
+        """Whether the covariates decide the assignment of some rows, which identifies nothing."""
+        scores, problem = self.scores, self.scores.state.problem
+        rows = self.assigned_rows(rows)
+        if problem.absorber is not None or len(rows) == 0:
+            return False
+        rows = rows[some_rows(len(rows), _ROWS_CHECKED, 0)]
+        values, expected = scores.assignment.values[rows], self.expected_assignment[rows]
+        if np.mean((values - expected) ** 2) >= (1 - _MOSTLY_EXPLAINED) * values.var():
+            return False
+        x, n_units = problem.adjusted.x[rows], scores.units.take(rows).count
+        if is_binary(values):
+            return separates(x, values, expected, n_units)
+        return determines(x, values, n_units)
+
+    def assigned_rows(self, rows: Ints) -> Ints:
+        """Return those of some rows that are in the arms compared."""
+        return rows
+
+    @property
+    def expected_assignment(self) -> Floats:
+        """The assignment's mean in those rows, given the covariates."""
+        return self.scores.propensity
+
     def thin_share(self, rows: Ints, target: str = "all") -> float:
         """Return the share of the target's population that is thin."""
         rows = self.scores.population(target, rows)
@@ -60,13 +90,31 @@ class Overlap:
         """Whether too much of the target's population is thin for its average to mean anything."""
         return self.thin_share(rows, target) > _UNIDENTIFIED_SHARE
 
-    def identified_target(self, rows: Ints) -> str:
-        """Return the widest population whose average effect the data can identify."""
+    def identified_target(self, rows: Ints) -> str | None:
+        """Return the widest population whose average effect the data can identify, if any."""
+        return None if self.is_absent(rows) else self.widest_target(rows)
+
+    def widest_target(self, rows: Ints) -> str:
+        """Return that population, given that there is some overlap."""
         wanted = self.scores.leading_targets
         return next(each for each in wanted if not self.is_unidentified(rows, each))
 
     def problem(self, rows: Ints, target: str) -> str | None:
         """Describe poor overlap among some rows, if it is poor for this target."""
+        return self.absence if self.is_absent(rows) else self.thinness(rows, target)
+
+    @property
+    def absence(self) -> str:
+        """What is said if there is none."""
+        return self.scores.about(
+            f"No overlap: the covariates determine {self.scores.assignment.name!r}, so no two rows "
+            "that differ in it are alike. No average effect is identified, for any target_sample, "
+            "and CATEs are extrapolations. Remove a covariate that it caused; if a cutoff decides "
+            "it, use a regression discontinuity."
+        )
+
+    def thinness(self, rows: Ints, target: str) -> str | None:
+        """Describe it, given that there is some."""
         share = self.thin_share(rows, target)
         if share <= self.tolerated_share:
             return None
@@ -79,13 +127,17 @@ class Overlap:
 
     def remedy(self, rows: Ints | None, target: str) -> str:
         """Suggest the populations that need less overlap, among some rows or in any group."""
-        better = target if rows is None else self.identified_target(rows)
+        better = target if rows is None else self.widest_target(rows)
         arm = f'target_sample="{better}" or ' if better in _POPULATIONS and better != target else ""
         return f'Consider {arm}target_sample="overlap".'
 
     def group_problem(self, groups: dict[object, Ints], target: str) -> str | None:
         """Name the groups whose averages are not identified, if there are any."""
-        thin = [label for label, rows in groups.items() if self.is_unidentified(rows, target)]
+        thin = [
+            label
+            for label, rows in groups.items()
+            if self.is_unidentified(rows, target) or self.is_absent(rows)
+        ]
         if not thin:
             return None
         return self.scores.about(

@@ -13,6 +13,7 @@ from llforest.design.variation import blanked
 from llforest.engine.runner import Runner
 from llforest.engine.sample import Sample
 from llforest.engine.terms import candidate_terms
+from llforest.families.data_cautions import data_cautions
 from llforest.families.family import Family
 from llforest.families.outputs import Outputs
 from llforest.inference.absorption import Absorber
@@ -50,7 +51,8 @@ class Centring:
 class Problem:
     """What was asked, with `options` resolved. The forests without ll_ are not `corrected`.
 
-    To see what some variables add, a refit has them `left_out`.
+    To see what some variables add, a refit has them `left_out`. `nuisance_cautions` say what was
+    found amiss in the user's own nuisances.
     """
 
     family: Family
@@ -60,6 +62,7 @@ class Problem:
     x: Floats
     centring: Centring = field(default_factory=Centring)
     left_out: tuple[str, ...] = ()
+    nuisance_cautions: tuple[str, ...] = ()
 
     @cached_property
     def base(self) -> Sample:
@@ -123,7 +126,9 @@ class Problem:
     @cached_property
     def cautions(self) -> list[str]:
         """What the fit warns of in the design, and every table of estimates repeats."""
-        return [*filter(None, [self.nesting]), *self.family.cautions(self)]
+        flaws = data_cautions(self.data, self.family.roles, self.adjusted, self.units)
+        own = self.family.cautions(self)
+        return [*filter(None, [self.nesting]), *own, *flaws, *self.nuisance_cautions]
 
     @cached_property
     def units(self) -> Units:

@@ -10,7 +10,8 @@ import numpy as np
 from llforest._typing import Floats, Ints
 from llforest.design.coding import is_binary, two_levels
 from llforest.design.columns import Column
-from llforest.errors import LLForestWarning, OptionError, OverlapWarning, warn
+from llforest.errors import DataWarning, LLForestWarning, OptionError, OverlapWarning, warn
+from llforest.families import few_rows
 from llforest.families.overlap import DoseOverlap, Overlap, TwoArmOverlap
 from llforest.families.problem import Centring, State
 from llforest.inference import averages
@@ -50,7 +51,8 @@ class Scores:
         expected = family.expected_treatments(problem.data, self.centring)
         self.expected_treatment = expected[:, output]
         self.treatment_residuals = family.treatment_values(problem.data) - expected
-        self.outcome_residual = problem.base.outcomes[:, 0] - self.centring["y_hat"]
+        self.outcome = problem.base.outcomes[:, 0]
+        self.outcome_residual = self.outcome - self.centring["y_hat"]
         effects = state.out_of_bag
         self.effect = effects[:, output]
         self.residual = self.outcome_residual - (effects * self.treatment_residuals).sum(axis=1)
@@ -79,6 +81,12 @@ class Scores:
     def has_arms(self) -> bool:
         """Whether rows are assigned to arms. What fixed effects leave of two arms is a dose."""
         return is_binary(self.assignment.values) and self.state.problem.absorber is None
+
+    @property
+    def arm_labels(self) -> tuple[str, str]:
+        """The effect's arm, and the arm that it is compared with."""
+        other, own = two_levels(self.assignment)
+        return f"{self.assignment.name} = {own}", f"{self.assignment.name} = {other}"
 
     @property
     def targets(self) -> tuple[str, ...]:
@@ -235,13 +243,12 @@ class Scores:
 
     def doubts(self, rows: Ints, target: str) -> list[Doubt]:
         """Return each reason to doubt an average over some rows."""
-        problem = self.overlap.problem(rows, target)
-        return [(problem, OverlapWarning)] if problem else []
+        return _doubts(self.overlap.problem(rows, target), few_rows.problems(self, rows, target))
 
     def group_doubts(self, groups: dict[object, Ints], target: str) -> list[Doubt]:
         """Return the reasons to doubt some groups' averages, where the whole sample gives none."""
-        problem = self.overlap.group_problem(groups, target)
-        return [(problem, OverlapWarning)] if problem else []
+        overlap = self.overlap.group_problem(groups, target)
+        return _doubts(overlap, few_rows.group_problems(self, groups, target))
 
     def propensities_by_arm(self) -> dict[str, Floats]:
         """Return each arm's propensities, under a label for a plot."""
@@ -255,6 +262,11 @@ class Scores:
             own = self.propensity[assignment.values == value]
             arms[f"{assignment.name.lstrip('_')} = {level} ({len(own):,} rows)"] = own
         return arms
+
+
+def _doubts(overlap: str | None, others: list[str]) -> list[Doubt]:
+    found: list[Doubt] = [(overlap, OverlapWarning)] if overlap else []
+    return found + [(each, DataWarning) for each in others]
 
 
 def raise_doubts(doubts: list[Doubt]) -> list[str]:

@@ -6,8 +6,10 @@ forest's own, plus the coefficient of a within regression of the residuals on th
 the groups' indicators, with the scores' weights as instruments.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -19,11 +21,12 @@ from llforest.families.averages import Averages
 from llforest.families.fixed_effect_notes import changes_treatment
 from llforest.families.scores import Scores
 from llforest.inference.regressions import regress
-from llforest.inference.uncertainty import Linearised
+from llforest.inference.uncertainty import Linearised, Part, SamplingDistribution, combine
+from llforest.inference.within_regression import WithinRegression
 
 # Demeaning two periods takes half of an effect's variation, and nothing takes more.
 _LEAST_KEPT = 0.5
-# The regression and its influences hold about this many numbers for each row and coefficient.
+# A projection and its influences hold about this many numbers for each row and coefficient.
 _COPIES = 16
 _POPULATIONS = {
     "all": "all rows alike",
@@ -49,10 +52,6 @@ class WithinAverages(Averages):
         outcome = (problem.base.outcomes[:, 0] - problem.centring["y_level"])[self.rows]
         self.residual = self.absorber.demean(outcome - (self.effects * self.u).sum(axis=1))
 
-    def support(self, rows: Ints) -> Ints:
-        """Return all the usable rows."""
-        return self.rows
-
     @cached_property
     def _changing(self) -> list[Mask]:
         return [changes_treatment(self.problem, each.assignment.values) for each in self.scores]
@@ -75,68 +74,85 @@ class WithinAverages(Averages):
         """Return one average."""
         return self.projection(output, target, rows, np.ones((len(rows), 1)))[0]
 
-    def in_groups(self, output: int, target: str, groups: list[Ints]) -> list[Linearised | None]:
-        """Estimate all the groups' averages in one regression."""
+    def in_groups(self, output: int, target: str, groups: list[Ints]) -> list[Part]:
+        """Estimate all the groups' averages in one regression. Each is made when it is needed."""
+        blocks = [(rows, np.ones((len(rows), 1))) for rows in groups]
+        if not blocks:
+            return []
         try:
-            blocks = [(rows, np.ones((len(rows), 1))) for rows in groups]
-            return list(self._estimate(output, target, blocks)) if blocks else []
+            design = self._design(output, target, blocks)
+            plug_ins = [self._plug_in(output, target, *block)[0] for block in blocks]
+            regression = WithinRegression(self.residual, *design, self.absorber, self.units)
         except DataError:
             return [None] * len(groups)
+        is_ratio = target in self.scores[output].ratio_targets
+
+        def average(k: int) -> Linearised:
+            return self._corrected(plug_ins[k], groups[k], regression.coefficient(k, is_ratio))
+
+        return [partial(average, k) for k in range(len(groups))]
 
     def projection(self, output: int, target: str, rows: Ints, columns: Floats) -> list[Linearised]:
         """Return the coefficients of the effect on some columns."""
-        return self._estimate(output, target, [(rows, columns)])
-
-    def _estimate(
-        self, output: int, target: str, blocks: list[tuple[Ints, Floats]]
-    ) -> list[Linearised]:
-        """Return the coefficients on each block's columns, which are zero beyond its rows."""
-        corrections = iter(self._corrections(output, target, blocks))
-        weight, parts = self.scores[output].tilt(target)[0], []
-        for rows, columns in blocks:
-            own, tilted = np.searchsorted(self.rows, rows), weight[rows]
-            outcome, units = tilted * self.effects[own, output], self.units.take(own)
-            for plug_in in regress(outcome, tilted[:, None] * columns, units, columns):
-                part = next(corrections)
-                part.influence[own] += plug_in.influence
-                parts.append(replace(part, value=part.value + plug_in.value))
-        return parts
-
-    def _corrections(
-        self, output: int, target: str, blocks: list[tuple[Ints, Floats]]
-    ) -> list[Linearised]:
-        rest = np.setdiff1d(self.rows, np.concatenate([rows for rows, _ in blocks]))
-        outputs = [output, *(k for k in range(len(self.scores)) if k != output)]
-        n_rows, width = len(self.rows), sum(columns.shape[1] for _, columns in blocks)
         memory.require(
-            8 * _COPIES * n_rows * width * len(outputs),
-            f"Estimating {width} effects beside fixed effects",
-            "Ask for fewer groups or columns.",
+            8 * _COPIES * len(self.rows) * columns.shape[1] * len(self.scores),
+            f"Estimating {columns.shape[1]} effects beside fixed effects",
+            "Ask for fewer columns, or for a table by groups.",
         )
-        regressors, instruments = [], []
-        for k in outputs:
+        regressors, instruments = (
+            self.absorber.demean(each.toarray())
+            for each in self._design(output, target, [(rows, columns)])
+        )
+        corrections = regress(self.residual, regressors, self.units, instruments)
+        if target not in self.scores[output].ratio_targets:
+            corrections = [replace(each, denominator_influence=None) for each in corrections]
+        plug_ins = self._plug_in(output, target, rows, columns)
+        return [self._corrected(each, rows, corrections[k]) for k, each in enumerate(plug_ins)]
+
+    def joined(
+        self, parts: Sequence[Part], rows: Ints, groups: list[Ints] | None = None
+    ) -> SamplingDistribution:
+        """Join estimates that each draw on all the usable rows, whichever group they are for."""
+        return replace(combine(parts, self.units), nobs=len(rows))
+
+    def _plug_in(self, output: int, target: str, rows: Ints, columns: Floats) -> list[Linearised]:
+        """Return the coefficients of the forest's own estimates, in the target's population."""
+        own, weight = np.searchsorted(self.rows, rows), self.scores[output].tilt(target)[0][rows]
+        outcome, units = weight * self.effects[own, output], self.units.take(own)
+        return regress(outcome, weight[:, None] * columns, units, columns)
+
+    def _design(
+        self, output: int, target: str, blocks: list[tuple[Ints, Floats]]
+    ) -> tuple[Any, Any]:
+        """Return the correction's regressors and instruments, sparse and not yet demeaned.
+
+        Each block's columns are zero beyond its rows. The output's own come first.
+        """
+        from scipy import sparse
+
+        rest = np.setdiff1d(self.rows, np.concatenate([rows for rows, _ in blocks]))
+        regressors: list[Any] = []
+        instruments: list[Any] = []
+        for k in [output, *(k for k in range(len(self.scores)) if k != output)]:
             factor = self.scores[k].tilt(target)[1][self.rows]
             for rows, columns in [*blocks, (rest, np.ones((len(rest), 1)))]:
                 if self.obstacle(k, rows) is None:
-                    basis = np.zeros((n_rows, columns.shape[1]))
-                    basis[np.searchsorted(self.rows, rows)] = columns
-                    regressors.append(self.absorber.demean(basis * self.u[:, [k]]))
-                    instruments.append(self.absorber.demean(basis * factor[:, None]))
-        parts = regress(self.residual, np.hstack(regressors), self.units, np.hstack(instruments))
-        free = n_rows - len(parts)
-        if free <= self._n_absorbed:
+                    own = np.searchsorted(self.rows, rows)
+                    for column in columns.T:
+                        for found, by in ((regressors, self.u[:, k]), (instruments, factor)):
+                            entries = column * by[own], own, [0, len(own)]
+                            found.append(sparse.csc_matrix(entries, (len(self.rows), 1)))
+        if len(self.rows) - len(regressors) <= self._n_absorbed:
             raise DataError("The fixed effects leave too few rows for a standard error.")
-        scale = np.sqrt(free / (free - self._n_absorbed))
-        is_ratio = target in self.scores[output].ratio_targets
-        return [
-            replace(
-                part,
-                influence=scale * part.influence,
-                denominator_influence=part.denominator_influence if is_ratio else None,
-                is_textbook=not self.has_covariates,
-            )
-            for part in parts[:width]
-        ]
+        return sparse.hstack(regressors, "csc"), sparse.hstack(instruments, "csc")
+
+    def _corrected(self, plug_in: Linearised, rows: Ints, correction: Linearised) -> Linearised:
+        """Add the two parts, and allow for the degrees of freedom that the fixed effects take."""
+        free = len(self.rows) - (correction.n_params or 0)
+        influence = np.sqrt(free / (free - self._n_absorbed)) * correction.influence
+        influence[np.searchsorted(self.rows, rows)] += plug_in.influence
+        value, is_textbook = correction.value + plug_in.value, not self.has_covariates
+        return replace(correction, value=value, influence=influence, is_textbook=is_textbook)
 
     @cached_property
     def _n_absorbed(self) -> int:

@@ -9,7 +9,8 @@ from llforest.inference.uncertainty import Linearised, SamplingDistribution, Uni
 def weighted_mean(values: Floats, units: Units, noise: Floats | float = 1.0) -> Linearised:
     """Return a mean. `noise` is the factor on the outcome in each of the values."""
     mean, share = float(units.mean(values)), units.share
-    return Linearised(mean, share * (values - mean), share * noise, share)
+    # A mean's leverage is exact, so it holds until what the other rows weigh is lost to rounding.
+    return Linearised(mean, share * (values - mean), share * noise, share, max_inflation=1e22)
 
 
 def doubly_robust_scores(

@@ -1,4 +1,4 @@
-"""Recognises a vector that was made from a forest's own predictions, or from its outcomes.
+"""Recognises a vector that was made from a forest's own predictions, or from its data.
 
 Such a vector shares noise with the scores, so groups or ranks by it differ even when the effect
 is constant. A covariate can resemble the predictions too, if the effect really varies with it,
@@ -7,8 +7,9 @@ and must not be taken for them.
 
 import numpy as np
 
-from llforest._typing import Floats
+from llforest._typing import Floats, Ints
 from llforest.inference.riesz import Basis
+from llforest.inference.uncertainty import Units
 
 # Chance must give this many times the changes, or turns, that are seen.
 _BEYOND_CHANCE = 8
@@ -19,6 +20,9 @@ _REAL_GAP = 0.5
 # Below this rank correlation, two vectors do not resemble each other at all.
 _RESEMBLANCE = 0.55
 _SMOOTH = 0.06
+# Rounding, and a few corrected entries, may put this share of neighbouring rows out of order.
+_DISORDER = 0.02
+_BINS = 10
 
 
 def direction(values: Floats, source: Floats) -> int:
@@ -80,6 +84,29 @@ def is_from_one_covariate(values: Floats, x: Floats) -> bool:
     return False
 
 
+def is_from_rule(values: Floats, arms: Ints, x: Floats, is_prediction: bool) -> bool:
+    """Whether groups of rows are a rule's arms, or an arm's rows that meet one more condition.
+
+    A rule on one discrete covariate is also a group that anyone might ask for. It counts only if
+    the values are known to be the rule's prediction.
+    """
+    levels = np.unique(values)
+    if not 2 <= len(levels) <= _FEW_VALUES or np.ptp(arms) == 0:
+        return False
+    discrete = x[:, [len(np.unique(column)) <= _FEW_VALUES for column in x.T]]
+    if not is_prediction and is_from_one_covariate(arms.astype(float), discrete):
+        return False
+    if len(np.unique(arms + 1j * values)) == len(np.unique(arms)):
+        return True
+    for inside in (values == level for level in levels):
+        own = arms == arms[inside][0]
+        if inside.sum() >= _FEW_VALUES and own[inside].all():
+            is_condition = is_from_one_covariate(1.0 * inside[own], x[own])
+            if is_condition and not is_from_one_covariate(1.0 * inside, x):
+                return True
+    return False
+
+
 def shared_wiggles(values: Floats, predictions: Floats, x: Floats) -> float:
     """Return the rank correlation with the predictions that smooth functions of `x` leave."""
     from scipy.stats import rankdata
@@ -103,3 +130,52 @@ def _correlation(centred_ranks: Floats) -> float:
     (first, cross), (_, second) = centred_ranks.T @ centred_ranks
     # Ranks differ by whole steps, so less than this is rounding error.
     return float(abs(cross) / np.sqrt(first * second)) if min(first, second) > 1e-6 else 0.0
+
+
+def copies_of(outcome: Floats, x: Floats, also_bins: bool) -> list[int]:
+    """Return the columns that are the outcome in other units, up to rounding.
+
+    With `also_bins`, so are a column that is cut from the outcome and one that it is cut from. Rows
+    must be in random order.
+    """
+    # Pairs of rows rule out most columns at a glance.
+    agreement = np.sign(np.diff(x, axis=0)) * np.sign(np.diff(outcome))[:, None]
+    alike, unlike = (agreement > 0).sum(axis=0), (agreement < 0).sum(axis=0)
+    found = []
+    for j in np.flatnonzero(np.minimum(alike, unlike) < _DISORDER * (alike + unlike)):
+        known = ~np.isnan(x[:, j])
+        values, own = np.sign(alike[j] - unlike[j]) * x[known, j], outcome[known]
+        if _rises_with(values, own) or (also_bins and _is_binned(values, own)):
+            found.append(int(j))
+    return found
+
+
+def _rises_with(values: Floats, source: Floats) -> bool:
+    """Whether even neighbouring rows are in the same order, as no mere predictor has them."""
+    n_values = min(len(np.unique(each)) for each in (values, source))
+    falls = np.count_nonzero(np.diff(values[np.lexsort((values, source))]) < 0)
+    if n_values > _FEW_VALUES:
+        return bool(falls <= _DISORDER * n_values)
+    # Few values can agree by chance, unless many rows differ from the commonest.
+    n_unusual = len(source) - np.unique(source, return_counts=True)[1].max()
+    return bool(n_unusual >= _FEW_VALUES and is_recoding(values, source))
+
+
+def _is_binned(values: Floats, source: Floats) -> bool:
+    return is_cut_from(values, source) or is_cut_from(source, values)
+
+
+def share_explained(values: Floats, residual: Floats, units: Units) -> float:
+    """Return the share of a residual's variance that lies between bins of `values`, less chance."""
+    distinct, bins = np.unique(values, return_inverse=True)
+    if len(distinct) > _FEW_VALUES:
+        edges = np.quantile(values, np.arange(1, _BINS) / _BINS, method="lower")
+        bins = np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
+    share, residual = units.share, residual - units.mean(residual)
+    between = np.sum(np.bincount(bins, share * residual) ** 2 / np.bincount(bins, share))
+    parts = units.totals(share * residual**2)
+    if parts.sum() == 0:
+        return 0.0
+    # A few rows or clusters may hold most of the variance, and then count as few.
+    count, df = parts.sum() ** 2 / (parts @ parts), bins.max()
+    return float(between / parts.sum() - (df + 4 * np.sqrt(2 * df)) / count)

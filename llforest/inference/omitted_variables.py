@@ -7,8 +7,9 @@ times the Riesz representer's, and is estimated. The strength is what the user s
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
-from llforest._typing import Floats
+from llforest._typing import Floats, Mask
 from llforest.inference.uncertainty import Linearised, Units, combine, critical_value
 
 
@@ -105,11 +106,35 @@ class BiasBound:
 
 
 def benchmark_shares(
-    long: Variances, short: Variances, change: float
+    long: Variances, short: Variances, change: float, least: tuple[float, float]
 ) -> tuple[float, float, float]:
-    """Return cf_y, cf_d and rho for covariates whose omission moved the estimate by `change`."""
-    outcome = max(0.0, short.of_outcome - long.of_outcome)
-    representer = max(0.0, long.of_representer - short.of_representer)
+    """Return cf_y, cf_d and rho for covariates whose omission moved the estimate by `change`.
+
+    The difference between two fits is noisy, and is zero where both ignore a weak covariate. So the
+    shares are at `least` those that the covariates have linearly.
+    """
+    outcome = max(least[0] * long.of_outcome, short.of_outcome - long.of_outcome)
+    representer = max(least[1] * short.of_representer, long.of_representer - short.of_representer)
     rho = change / np.sqrt(outcome * representer) if outcome * representer > 0 else np.sign(change)
     cf_y = outcome / long.of_outcome if outcome < long.of_outcome else 1.0
     return cf_y, min(1.0, representer / short.of_representer), float(np.clip(rho, -1, 1))
+
+
+def linear_gains(residuals: Floats, x: Floats, is_own: Mask, units: Units) -> Floats:
+    """Return what some columns of `x` add to the others in explaining each column of `residuals`.
+
+    This is R2 / (1 - R2) for their partial R2, as in Cinelli and Hazlett (2020).
+    """
+    root = np.sqrt(units.share)[:, None]
+    centred = pd.DataFrame(x).pipe(lambda frame: frame - frame.mean()).fillna(0).to_numpy()
+    scaled = root * centred / np.maximum(centred.std(axis=0), np.finfo(float).tiny)
+
+    def unexplained(columns: Floats) -> Floats:
+        columns, targets = np.hstack([root, columns]), root * residuals
+        left = targets - columns @ np.linalg.lstsq(columns, targets, rcond=1e-10)[0]
+        return np.asarray((left**2).sum(axis=0))
+
+    without, left = unexplained(scaled[:, ~is_own]), unexplained(scaled)
+    # With about as many columns as rows, the gain would be mostly chance.
+    is_told = (left > 0) & (len(x) > 2 * x.shape[1])
+    return np.asarray(np.divide(without - left, left, out=np.zeros(len(left)), where=is_told))

@@ -4,7 +4,7 @@ Each estimator says how much each row adds to its error. Those amounts are summe
 and the sums' squares give the variance.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from math import inf
@@ -23,7 +23,8 @@ _FEW_UNITS = 30
 _EVEN_SHARE = 0.5
 # The correlation within clusters that is assumed when they are counted. It sets no variance.
 _WORKING_CORRELATION = 0.25
-_MAX_INFLATION = 20.0
+# The units' sums are held for this many estimates at once, or for as many as fill this many cells.
+_LEAST_BATCH, _BATCH_CELLS = 64, 2_000_000
 # A two-way covariance, over the one-way variances, is not believed if an eigenvalue is below this.
 _LEAST_EIGENVALUE = 1e-6
 
@@ -114,7 +115,8 @@ class Linearised:
     its number of coefficients as `n_params`. A ratio gives the influence of each row on the
     relative error of its denominator. An estimate that `is_textbook` keeps the usual standard error
     even where a few clusters carry it, and then only loses degrees of freedom. It never has
-    more of those than `max_df`.
+    more of those than `max_df`. Where leverage is only approximate, `max_inflation` limits what it
+    does to a unit's variance. `unseen_variance` is added for what the sample is too small to show.
     """
 
     value: float
@@ -125,6 +127,12 @@ class Linearised:
     denominator_influence: Floats | None = None
     is_textbook: bool = False
     max_df: float = inf
+    max_inflation: float = 20.0
+    unseen_variance: float = 0.0
+
+
+# An estimate, a function that makes one when it is needed, or None for no estimate.
+Part = Linearised | Callable[[], Linearised] | None
 
 
 def effective_count(noise: Floats, leverage: Floats, units: Units) -> float:
@@ -165,13 +173,13 @@ def small_sample_terms(part: Linearised, units: Units) -> tuple[float, Floats]:
         df = min(df, effective - 1)
         if not (part.is_textbook or (independent and is_regression)):
             share = units.totals(part.leverage)
-            factor = 1 / np.maximum(1 - 2 * share + share @ share, 1 / _MAX_INFLATION)
-            factor = np.maximum(factor, 1.0)
+            kept = (1 - share) ** 2 + (share @ share - share**2)
+            factor = np.maximum(1 / np.maximum(kept, 1 / part.max_inflation), 1.0)
     return max(1.0, min(df, part.max_df)), factor
 
 
 def combine(
-    parts: Sequence[Linearised | None], units: Units, members: list[Ints] | None = None
+    parts: Sequence[Part], units: Units, members: list[Ints] | None = None
 ) -> SamplingDistribution:
     """Join estimates, each from all the rows or from its own `members`. None gives NaN."""
     from scipy import sparse
@@ -179,37 +187,50 @@ def combine(
     if units.crossed is not None:
         return _combine_two_ways(parts, units, members)
     n_parts = len(parts)
-    params, df = np.full(n_parts, np.nan), np.full(n_parts, inf)
+    params, df, unseen = np.full(n_parts, np.nan), np.full(n_parts, inf), np.zeros(n_parts)
     ratio = RatioMoments(np.full(n_parts, np.nan), np.full(n_parts, np.nan))
-    sums, codes = [], []
-    for k, part in enumerate(parts):
-        if part is None:
-            sums.append(np.zeros(0))
-            codes.append(np.zeros(0, int))
-            continue
-        rows = slice(None) if members is None else members[k]
+
+    def sums_of(k: int) -> tuple[Floats, Ints]:
+        """Record one estimate, and return its units' influence and their numbers."""
+        given = parts[k]
+        if (part := given() if callable(given) else given) is None:
+            return np.zeros(0), np.zeros(0, int)
         own = units if members is None else units.take(members[k])
         df[k], factor = small_sample_terms(part, own)
-        params[k] = part.value
-        sums.append(own.totals(part.influence) * np.sqrt(factor))
-        codes.append(np.unique(units.codes[rows]))
+        params[k], unseen[k] = part.value, part.unseen_variance
+        sums = own.totals(part.influence) * np.sqrt(factor)
         if part.denominator_influence is not None:
             relative = own.totals(part.denominator_influence) * np.sqrt(factor)
-            ratio.variance[k], ratio.covariance[k] = relative @ relative, relative @ sums[k]
-    starts = np.cumsum([0, *map(len, sums)])
-    table = sparse.csr_matrix(
-        (np.concatenate(sums), np.concatenate(codes), starts), (n_parts, units.count)
-    )
-    cov = (table @ table.T).toarray()
+            ratio.variance[k], ratio.covariance[k] = relative @ relative, relative @ sums
+        return sums, np.arange(len(sums)) if members is None else np.unique(units.codes[members[k]])
+
+    def table(batch: slice) -> Any:
+        sums, codes = zip(*map(sums_of, range(n_parts)[batch]), strict=True)
+        entries = np.concatenate(sums), np.concatenate(codes), np.cumsum([0, *map(len, sums)])
+        found = sparse.csr_matrix(entries, (len(sums), units.count))
+        return found.toarray() if is_deferred else found
+
+    # Deferred estimates are made again for each batch, so that memory is linear in the rows.
+    is_deferred = any(map(callable, parts))
+    size = max(_LEAST_BATCH, _BATCH_CELLS // units.count) if is_deferred else n_parts
+    batches = [slice(start, start + size) for start in range(0, n_parts, size)]
+    cov = np.zeros((n_parts, n_parts))
+    for position, batch in enumerate(batches):
+        own_table = table(batch)
+        for other in batches[: position + 1]:
+            block = own_table @ (own_table if other is batch else table(other)).T
+            cov[batch, other] = block if is_deferred else block.toarray()
+            cov[other, batch] = cov[batch, other].T
+    cov[np.diag_indices(n_parts)] += unseen
     cov[np.isnan(params)] = cov[:, np.isnan(params)] = np.nan
-    is_ratio = any(part and part.denominator_influence is not None for part in parts)
+    is_ratio = not np.isnan(ratio.variance).all()
     return SamplingDistribution(
         params, cov, len(units.weight), df, units.max_df, ratio if is_ratio else None
     )
 
 
 def _combine_two_ways(
-    parts: Sequence[Linearised | None], units: Units, members: list[Ints] | None
+    parts: Sequence[Part], units: Units, members: list[Ints] | None
 ) -> SamplingDistribution:
     """Add the covariances from each kind of cluster, less that from their intersections.
 

@@ -112,7 +112,9 @@ def event_study(
     known, colour = frame[is_known], "C0"
     if is_known.any():
         bars, label = error_bars(known, "estimate", "ci"), f"estimate, with {level} interval"
-        drawn = ax.errorbar(times[is_known], estimate[is_known], bars, fmt="o", capsize=3, label=label)
+        drawn = ax.errorbar(
+            times[is_known], estimate[is_known], bars, fmt="o", capsize=3, label=label
+        )
         colour, label = drawn[0].get_color(), f"simultaneous {level} band"
         low, high = (np.asarray(known[f"band_{end}"]) for end in ("lower", "upper"))
         ax.vlines(times[is_known], low, high, colour, alpha=0.2, linewidth=10, label=label)

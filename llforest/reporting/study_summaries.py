@@ -23,7 +23,10 @@ def _formatted(frame: pd.DataFrame, styles: dict[str, str]) -> pd.DataFrame:
 def balance_summary(found: Differences) -> Report:
     """Lay out the differences."""
     frame = _formatted(found.frame, {"raw_difference": "{:.3f}", "weighted_difference": "{:.3f}"})
-    frame.columns = [name.removesuffix("_difference").replace("_", " ") for name in frame.columns]
+    frame.columns = [
+        found.headings.get(name, name.removesuffix("_difference").replace("_", " "))
+        for name in frame.columns
+    ]
     return Report([frame_table(found.title, frame)], found.notes)
 
 
@@ -46,8 +49,8 @@ def sensitivity_summary(found: Confounding, alpha: float) -> Report:
     if is_benchmarked:
         notes.append(
             "A named confounder is an omitted one that adds as much as that covariate does to the "
-            "others. Its shares are rough: one that came out negative is zero, and a cf_d of 1 "
-            "sets no bound."
+            "others. Its shares are rough: none is less than a linear regression would give, and "
+            "a cf_d of 1 sets no bound."
         )
     tables = [frame_table(found.title, bounds), frame_table("Robustness values", values)]
     return Report(tables, [*notes, *found.notes])

@@ -29,7 +29,8 @@ class Balance(ReadOnly):
         -------
         pandas.DataFrame
             ``raw_difference`` and ``weighted_difference``; for arms, after their raw
-            ``treated_mean`` and ``control_mean``.
+            ``treated_mean`` and ``control_mean``. With an instrument, those two are the means with
+            it and without it, and are printed as such.
         """
         return self._found.frame.copy()
 

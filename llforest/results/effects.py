@@ -201,7 +201,7 @@ class EffectForest(StudyMethods[ByRow]):
             (headline.averages, partial(averages.average_effect, self._selector, target, None))
             for target in targets
         ]
-        steps += [(headline.others, step) for step in self._diagnostics()]
+        steps += [(headline.others, step) for step in self._diagnostics() if targets]
         # The summary's notes say what the warnings would.
         with quietly():
             for found, step in steps:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
@@ -203,6 +204,12 @@ class Estimates(ReadOnly):
     def model(self) -> SimpleNamespace:
         """The names that statsmodels' tools look for. An average effect has its treatment's."""
         return self._found.model_named(self._found.table_names or self._names)
+
+    @property
+    def default_model_infos(self) -> dict[str, Callable[[Any], str]]:
+        """The row of ``summary_col`` that says which average a column holds, if it holds one."""
+        name = self._found.average_name
+        return {"Average": lambda _: name} if name else {}
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the estimates as a table.

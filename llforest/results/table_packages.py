@@ -1,4 +1,4 @@
-"""Makes maketables put an average effect on the treatment's row, as summary_col does."""
+"""Makes maketables put an average effect on the treatment's row, and say which average it is."""
 
 import sys
 from functools import cache
@@ -27,5 +27,12 @@ def _register(extractors: Any, kind: type) -> None:
         def coef_table(self, model: Any) -> Any:
             names = dict(zip(model.params.index, model.model.exog_names, strict=True))
             return super().coef_table(model).rename(index=names)
+
+        def depvar(self, model: Any) -> str:
+            return str(model._found.outcome)
+
+        def sample_split(self, model: Any) -> str | None:
+            # This becomes the column's heading, under the outcome.
+            return model._found.average_name or None
 
     registry.insert(0, Extractor())

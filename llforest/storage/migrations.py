@@ -70,9 +70,9 @@ def _from_4(saved: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_5(saved: dict[str, Any]) -> dict[str, Any]:
-    """Format 5 has no timeline, time zones or unused categories."""
+    """Format 5 has no timeline, time zones, unused categories or cautions on nuisances."""
     training = saved["training"] | {
         part: [column | {"categories": (), "zone": None} for column in saved["training"][part]]
         for part in ("columns", "roles")
     }
-    return saved | {"version": 6, "training": training, "timeline": None}
+    return saved | {"version": 6, "training": training, "timeline": None, "nuisance_cautions": ()}

@@ -75,6 +75,7 @@ def pack(state: State) -> dict[str, Any]:
         "controls": pack_controls(source),
         "timeline": source.timeline and pack_timeline(source.timeline),
         "nuisances": problem.centring.estimates,
+        "nuisance_cautions": problem.nuisance_cautions,
         "n_clipped": problem.centring.n_clipped,
         "unclipped": problem.centring.unclipped,
         "forest": pack_forest(model.forest),
@@ -168,7 +169,8 @@ def _unpack_problem(saved: dict[str, Any], trusted: Mapping[str, Any] | None) ->
     if unclipped is not None:
         unclipped = floats(unclipped, shapes["w_hat"], "unclipped", True)
     centring = Centring(estimates, int(saved["n_clipped"]), unclipped)
-    return Problem(family, corrected, data, options, x, centring)
+    cautions = tuple(map(str, saved["nuisance_cautions"]))
+    return Problem(family, corrected, data, options, x, centring, nuisance_cautions=cautions)
 
 
 def _check_roles(family: Family, data: TrainingData) -> None:

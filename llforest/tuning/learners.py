@@ -1,5 +1,7 @@
 """Cross-fits a scikit-learn estimator that the user gave for a nuisance."""
 
+import inspect
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -19,6 +21,21 @@ _N_FOLDS = 5
 def is_learner(value: Any) -> bool:
     """Whether an argument is an estimator, and not values."""
     return callable(getattr(value, "fit", None))
+
+
+def _weight_keyword(estimator: Any) -> str | None:
+    """Return the name under which weights reach a model, through any pipelines and wrappers."""
+    if hasattr(estimator, "steps"):
+        name, last = estimator.steps[-1]
+        keyword = _weight_keyword(last)
+        return keyword and f"{name}__{keyword}"
+    parameters = inspect.signature(estimator.fit).parameters
+    if "sample_weight" in parameters:
+        return "sample_weight"
+    if all(each.kind != each.VAR_KEYWORD for each in parameters.values()):
+        return None
+    inner = getattr(estimator, "estimator", getattr(estimator, "regressor", None))
+    return "sample_weight" if inner is None else _weight_keyword(inner)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,22 +98,35 @@ class Learner:
     @cached_property
     def _weight_keyword(self) -> str | None:
         """The name under which the estimator takes weights, if it is to get any."""
-        from sklearn.utils.validation import has_fit_parameter
-
         if np.ptp(self._weight[self._weight > 0]) == 0:
             return None
-        last, prefix = self._template, ""
-        while hasattr(last, "steps"):
-            name, last = last.steps[-1]
-            prefix += f"{name}__"
-        if has_fit_parameter(last, "sample_weight"):
-            return f"{prefix}sample_weight"
+        if (keyword := _weight_keyword(self._template)) is None:
+            self._report_unweighted()
+        return keyword
+
+    def _report_unweighted(self) -> None:
         warn(
             f"The estimator for {self.argument} takes no sample_weight, so it is fitted without "
             "the weights. The forest and its averages still use them.",
             DataWarning,
         )
-        return None
+
+    def _fitted(self, x: Floats, target: Floats | Ints, weight: Floats) -> Any:
+        from sklearn import config_context
+        from sklearn.base import clone
+
+        # Without routing, weights reach every part that takes them, whether or not it asked.
+        with config_context(enable_metadata_routing=False):
+            if (keyword := self._weight_keyword) is not None:
+                try:
+                    return clone(self._template).fit(x, target, **{keyword: weight})
+                except (TypeError, ValueError) as error:
+                    # An ensemble finds out only now that one of its members takes none.
+                    if not re.search("sample.weight", str(error)):
+                        raise
+                    self._report_unweighted()
+                    vars(self)["_weight_keyword"] = None
+            return clone(self._template).fit(x, target)
 
     @cached_property
     def _weight(self) -> Floats:
@@ -113,16 +143,13 @@ class Learner:
         return np.asarray(fold_of[clusters])
 
     def _cross_fit(self, target: Floats | Ints, n_classes: int | None) -> Floats:
-        from sklearn.base import clone
-
-        x, keyword = self.sample.x, self._weight_keyword
+        x = self.sample.x
         found = np.zeros((len(x), n_classes or 1))
         for fold in np.unique(self._folds):
             held_out = np.flatnonzero(self._folds == fold)
             train = (self._folds != fold) & (self._weight > 0)
-            weights = {} if keyword is None else {keyword: self._weight[train]}
             try:
-                model = clone(self._template).fit(x[train], target[train], **weights)
+                model = self._fitted(x[train], target[train], self._weight[train])
                 if n_classes is None:
                     found[held_out, 0] = np.ravel(model.predict(x[held_out]))
                 else:
