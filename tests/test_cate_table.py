@@ -36,8 +36,8 @@ def test_bin_edges_cut_as_pandas_does_and_lose_no_row(forest):
     assert list(table.index) == ["[18, 30]", "(30, 50]", "(50, inf]"]
     inner = forest.cate_table("age", [30, 50]).summary_frame().n
     assert dict(inner) == {
-        "< 30": (DATA.age < 30).sum(),
-        "[30, 50]": DATA.age.between(30, 50).sum(),
+        "<= 30": (DATA.age <= 30).sum(),
+        "(30, 50]": DATA.age.between(31, 50).sum(),
         "> 50": (DATA.age > 50).sum(),
     }
 

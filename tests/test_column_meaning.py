@@ -66,14 +66,13 @@ def test_pandas_polars_and_arrow_give_the_same_fit_and_subsets(seed, zone, sizes
     polars = pl.from_arrow(table.drop(["size"])).with_columns(
         size=pl.Series(size, dtype=pl.Enum(sizes))
     )
-    one_firm = next(filter(None, firms))
     subsets = {
         "day.dt.year == 2020": days.dt.year == 2020,
         f"size.notna() & (size > {sizes[1]!r})": frame["size"] > sizes[1],
         f"size.notna() & size.ge({sizes[2]!r})": frame["size"] >= sizes[2],
         "size.notna() & (size.cat.codes == 2)": frame["size"] == sizes[2],
         "town.fillna('') == 'Genève'": frame.town == "Genève",
-        f"firm > {one_firm - 1} - 12": (frame.firm > one_firm - 13).fillna(False),
+        f"firm.notna() & (firm > {2**60 + 12})": (frame.firm > 2**60 + 12).fillna(False),
     }
     formula = "y ~ x1 + size + town + I(day.dt.year) | firm"
     first = causal(frame, formula)
@@ -82,7 +81,8 @@ def test_pandas_polars_and_arrow_give_the_same_fit_and_subsets(seed, zone, sizes
         forest = causal(data, formula)
         assert np.array_equal(forest.predict(data), first.predict(frame))
         assert [effect(forest, subset=text) for text in subsets] == expected
-        assert list(forest.cate_table(data["size"]).params.index[:3]) == sizes[1:]
+        by_size = forest.cate_table(data["size"], subset="size.notna()").summary_frame()
+        assert list(by_size.index) == sizes[1:]
         assert effect(causal(data, clusters=data["firm"])) == effect(causal(frame, clusters="firm"))
 
 

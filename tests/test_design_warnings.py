@@ -156,7 +156,8 @@ def test_the_overlap_plot_shows_and_names_a_rare_arm(thin):
 def test_clipping_is_reported_against_the_estimate_without_it():
     data = trial(600)
     chance = np.where(data.w == 1, expit(3 * data.x1), expit(3 * data.x1) * (data.index > 20))
-    forest = fit("causal", data, TRIAL, w_hat=chance, y_hat=0)
+    with pytest.warns(llf.DataWarning, match="w_hat is not the probability"):
+        forest = fit("causal", data, TRIAL, w_hat=chance, y_hat=0)
     y, w = data.y - data.y.mean(), data.w - chance
     unclipped = np.cov(y, w)[0, 1] / np.var(w, ddof=1)
     text = " ".join(str(forest.average_treatment_effect("overlap").summary()).split())

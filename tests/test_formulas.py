@@ -72,7 +72,7 @@ def test_the_grammar_and_transforms(right):
 @pytest.mark.parametrize("right", [*CONTRASTS, "C(a > 0)", "pd.cut(a, [-9, 0, 1, 9])"])
 def test_marginal_effects_follow_the_formulas_contrasts(right):
     matrix = np.asarray(formulaic.model_matrix(right, X, context={"pd": pd}), float)
-    y = matrix @ [1, 2, -5][: matrix.shape[1]]
+    y = matrix @ [1, 2, -4.5][: matrix.shape[1]]
     forest = llf.ll_regression_forest(
         f"y ~ {right}", X.assign(y=y), num_trees=40, ll_lambda=0, seed=1, **PAPER
     )
@@ -149,7 +149,8 @@ def test_a_covariate_that_is_empty_in_new_data_warns():
 
 
 def test_a_variable_that_enters_through_all_rows_gets_no_false_slope():
-    forest = llf.regression_forest("y ~ I(a - a.mean()) + b", X.assign(y=X.a), num_trees=40, seed=1)
+    data = X.assign(y=X.a + X.b)
+    forest = llf.regression_forest("y ~ I(a - a.mean()) + b", data, num_trees=40, seed=1)
     with pytest.warns(llf.NoEstimateWarning, match="depends on all the rows"):
         assert list(forest.get_margeff().params.isna()) == [True, False]
     with pytest.raises(llf.DataError, match="depends on all the rows"):

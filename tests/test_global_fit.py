@@ -120,10 +120,11 @@ def test_pure_noise_is_not_explained():
 
 def test_auto_leaves_the_forest_alone_where_it_gains_nothing():
     data = trial(300).assign(y=lambda d: d.w)
-    found, alone = (
-        llf.ll_regression_forest("y ~ I(w) + x1", data, num_trees=200, seed=1, global_fit=each)
-        for each in ("auto", False)
-    )
+    with pytest.warns(llf.DataWarning, match="appears to be the outcome"):
+        found, alone = (
+            llf.ll_regression_forest("y ~ I(w) + x1", data, num_trees=200, seed=1, global_fit=each)
+            for each in ("auto", False)
+        )
     assert found.tuning_output.params["global_fit"] is False
     assert found.predict().equals(alone.predict()) and "global terms" not in text(found.summary())
 

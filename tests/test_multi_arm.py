@@ -140,8 +140,9 @@ def test_supplied_propensities_are_matched_by_name_or_by_order():
         np.testing.assert_allclose(forest_on(w_hat=w_hat).w_hat, DATA[ARMS])
     even = forest_on(three_arms(300, tilt=0), w_hat={"b": 0.33, "a": 0.33, "c": 0.33}).w_hat
     np.testing.assert_allclose(even, 1 / 3)
-    with pytest.warns(llf.DataWarning, match="far better in another order"):
+    with pytest.warns(llf.DataWarning, match="far better in another order|not the probability") as said:
         forest_on(w_hat=shuffled.to_numpy())
+    assert len(said) == 2
 
 
 @pytest.mark.parametrize(
@@ -198,14 +199,16 @@ def test_overlap_is_checked_for_each_arm():
 
 def test_arms_that_never_meet_have_no_overlap_average_either():
     forest = forest_on(DATA.assign(w=np.digitize(DATA.x1 + 0.1 * noise(900), [-0.7, 0.7])))
-    with pytest.warns(llf.OverlapWarning, match="hardly any rows could have been in every arm"):
+    with pytest.warns(llf.OverlapWarning) as said:
         forest.average_treatment_effect("overlap")
+    assert "hardly any rows could have been in every arm" in str(said[0].message)
+    assert "'2 - 0'. No overlap" in str(said[1].message)
     assert "two arms at a time" in " ".join(str(forest.summary()).split())
 
 
-def test_a_group_is_too_small_to_test_by_the_rows_of_the_contrasts_own_arms():
+def test_a_group_is_small_by_the_rows_of_the_contrasts_own_arms():
     data = DATA.assign(group=np.where(DATA.groupby("w").cumcount() < 6, "few", DATA.x3 > 0))
-    assert "Too small to enter" in str(forest_on(data).cate_table("group").summary())
+    assert "Small groups borrow" in str(forest_on(data).cate_table("group").summary())
 
 
 def test_the_causal_forest_points_here():

@@ -53,7 +53,8 @@ def test_a_binary_outcomes_quantiles_are_its_values():
 def test_risk_differences_stay_within_one(family):
     data = BASE.assign(y=INDEX * (2 * BASE.w - 1) > 0, z=BASE.w)
     forest = fit(family, data, TRIAL)
-    table = forest.cate_table("x1", 20)
+    with pytest.warns(llf.DataWarning, match="too few events"):
+        table = forest.cate_table("x1", 20)
     assert within(forest.get_prediction(FAR).summary_frame().drop(columns="mean_se"), -1, 1)
     assert within(table.params, -1, 1) and within(table.conf_int(), -1, 1)
     assert table.conf_int().max(axis=None) == 1 == forest.predict().max()

@@ -146,8 +146,9 @@ def test_estimators_learn_the_nuisances_from_covariates_and_controls():
 
 
 def test_learnt_propensities_are_clipped_and_known_ones_are_kept():
-    learnt = causal(w_hat=DecisionTreeClassifier()).w_hat
-    assert set(learnt) == {0.01, 0.99} and set(causal(w_hat=0.005).w_hat) == {0.005}
+    with pytest.warns(llf.DataWarning, match="w_hat is not the probability"):
+        learnt, known = (causal(w_hat=each).w_hat for each in (DecisionTreeClassifier(), 0.005))
+    assert set(learnt) == {0.01, 0.99} and set(known) == {0.005}
 
 
 def test_each_family_takes_estimators():

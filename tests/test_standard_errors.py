@@ -88,13 +88,15 @@ def test_a_group_in_few_clusters_has_few_degrees_of_freedom():
     np.testing.assert_allclose(multipliers(table), stats.t.ppf(0.975, [25, 3]))
 
 
-def test_a_tiny_group_does_not_decide_the_test_of_equal_effects():
+@pytest.mark.parametrize(("effect", "differs"), [(1.4, False), (9, True)])
+def test_a_tiny_group_enters_the_test_of_equal_effects_with_a_borrowed_variance(effect, differs):
+    """Its own standard error is next to nothing, by which either effect would differ."""
     data = trial(909).assign(group=np.repeat(["a", "b", "c", "tiny"], [300, 300, 300, 9]))
-    data.loc[900:, "y"] = data.x1 + 5 * data.w
-    forest = fit("causal", data, TRIAL, **KNOWN)
-    table, others = forest.cate_table("group"), forest.cate_table("group", subset=range(900))
-    assert table.equality_test.pvalue == pytest.approx(others.equality_test.pvalue)
-    assert "Too small to enter that test: 'tiny'" in str(table.summary())
+    data.loc[900:, "y"] = data.x1 + 0.5 + effect * (data.w - 0.5)
+    table = fit("causal", data, TRIAL, w_hat=0.5, y_hat="x1 + 0.5").cate_table("group")
+    assert table.bse.iloc[-1] < 0.05 and table.equality_test.df_num == 3
+    assert table.equality_test.pvalue < 1e-4 if differs else table.equality_test.pvalue > 0.1
+    assert "borrow a variance from the others there: 'tiny'" in str(table.summary())
 
 
 def test_small_groups_get_a_test_like_welchs():

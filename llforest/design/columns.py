@@ -53,6 +53,12 @@ class Column:
         exact = (present == np.round(present)) & (np.abs(present) < _LARGEST_EXACT_FLOAT)
         return self.kind == "number" and bool(exact.all())
 
+    @property
+    def is_long_integers(self) -> bool:
+        """Whether the values are numbers that are held as levels only to keep them exact."""
+        is_integers = not self.categories and all(isinstance(each, int) for each in self.levels)
+        return is_integers and any(abs(int(each)) > _LARGEST_EXACT_FLOAT for each in self.levels)
+
     def take(self, rows: Array) -> "Column":
         """Return some rows, with the same levels."""
         return replace(self, values=self.values[rows])

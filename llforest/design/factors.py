@@ -161,7 +161,7 @@ def formula_input(expression: Expression, column: Column) -> pd.Series:
     """Return a column as an expression should see it."""
     values = column.to_series(whole_as_int=expression.reads_integers)
     reads_order = expression.reads_order or (column.categories and expression.calls_ordering_method)
-    if column.kind == "category" and reads_order:
+    if column.kind == "category" and reads_order and not column.is_long_integers:
         order = dict.fromkeys([*column.categories, *column.levels])
         return values.astype(pd.CategoricalDtype(list(order), ordered=True))
     return values

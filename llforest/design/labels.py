@@ -73,7 +73,7 @@ def _factorized_gap(column: Column) -> list[float]:
 def _report_rounded(values: np.ndarray, name: str, largest_exact: int) -> None:
     if (np.isfinite(values) & (np.abs(values) > largest_exact)).any():
         warn(
-            f"{name!r} holds floating-point numbers above {largest_exact:,}, where neighbouring IDs "
-            "round to the same value and so become one group. Read it as integers or as text.",
+            f"{name!r} holds floating-point numbers above {largest_exact:,}, where neighbouring "
+            "IDs round to the same value and so become one group. Read it as integers or as text.",
             DataWarning,
         )

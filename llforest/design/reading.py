@@ -188,9 +188,10 @@ def _refuse_modelled(
                 "covariate. Take it out of the right-hand side of the formula, or of the controls."
             )
         if key != "outcome" and "outcome" in named and sources == named["outcome"].columns:
+            noun = role_of(key).removesuffix("s")
             raise DataError(
-                f"The {role_of(key).removesuffix('s')} is made from {some_of(sources)} alone, and "
-                "so is the outcome. A column has no effect on itself."
+                f"{some_of(sources)} is the outcome and also {'an' if noun[0] == 'i' else 'a'} "
+                f"{noun}, or both are made from it alone. A column has no effect on itself."
             )
 
 

@@ -20,9 +20,13 @@ def data_cautions(
 ) -> list[str]:
     """Describe each such flaw. `sample` has the covariates and the controls."""
     modelled = [role.name for role in roles if role.is_modelled]
-    found = [_wild_value(column) for name in modelled for column in data.source.columns_of(name)]
+    weight = data.source.weights()
+    used = np.flatnonzero(np.ones(len(data.source.index)) if weight is None else weight)
+    found = [_wild_value(c.take(used)) for name in modelled for c in data.source.columns_of(name)]
     exposures = [c for name in modelled if name != "outcome" for c in data.columns_of(name)]
-    found += _copies_of_outcome(data, exposures, sample, units)
+    # A perfect predictor misleads only where effects, or other variables' slopes, are read.
+    if exposures or (data.from_formula and len(data.adjusted_design.table) > 1):
+        found += _copies_of_outcome(data, exposures, sample, units)
     dominant = dominance(units)
     return [*filter(None, found), *([f"{dominant}, {DOMINANCE_MEANS}"] if dominant else [])]
 
@@ -47,7 +51,7 @@ def _copies_of_outcome(
     found: list[str | None] = []
     # To predict a threshold from what it was cut from is harmless, but an effect on it vanishes.
     if copies := copies_of(outcome.values[rows], sample.x[rows], also_bins=bool(exposures)):
-        harm = "leaves no room for any effect" if exposures else "makes the fit look perfect"
+        harm = f"leaves no room for {'any effect' if exposures else 'the other covariates'}"
         found.append(
             f"The covariate {some_of(names[j] for j in copies)} appears to be the outcome "
             f"{outcome.name!r} in other units, or one is cut from the other. That {harm}. Take it "

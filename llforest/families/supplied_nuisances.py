@@ -142,8 +142,12 @@ def _noise_in(each: _Nuisance) -> float:
 def _knowledge_of_treatment(outcome: _Nuisance, residuals: Floats) -> str | None:
     """Describe a y_hat that moves with a row's own treatment, and so takes from the effect."""
     units = outcome.units
-    lean, left = outcome.supplied - outcome.own, outcome.values - outcome.own
-    lean, left = lean - units.mean(lean), left - units.mean(left)
+    supplied, own, values = (
+        each - units.mean(each) for each in (outcome.supplied, outcome.own, outcome.values)
+    )
+    # Only as much of ours is taken out as it shares, so that a constant leans nowhere.
+    shared = np.clip(units.mean(supplied * own) / (units.mean(own**2) or 1), 0, 1)
+    lean, left = (supplied - shared * own) * (np.ptp(outcome.supplied) > 0), values - own
     for residual in residuals.T:
         taken, whole = units.mean(lean * residual), units.mean(left * residual)
         is_close = taken**2 > _KNOWS_TREATMENT * units.mean(lean**2) * units.mean(residual**2)
