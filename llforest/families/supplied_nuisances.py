@@ -14,7 +14,7 @@ from llforest.design.columns import Column
 from llforest.families.effects import EffectFamily
 from llforest.families.exposures import LearntColumn
 from llforest.families.problem import Centring, Problem
-from llforest.inference.nuisance_checks import gain, is_related
+from llforest.inference.nuisance_checks import gain, is_predicted, signed_ranks
 from llforest.inference.uncertainty import Units
 from llforest.tuning.nuisances import NuisanceForests
 
@@ -26,7 +26,7 @@ _RATE = 0.2
 # In-sample predictions leave errors that are this predictable, or else next to no errors.
 _LEAKED, _NO_ERROR = 0.15, 0.01
 # A y_hat knows the treatment if it explains this share of the assignment's residual.
-_KNOWS_TREATMENT = 0.03
+_KNOWS_TREATMENT = 0.01
 _CROSS_FIT = (
     "Give predictions that were made without each row's own cluster, as by cross_val_predict; or "
     "give the unfitted estimator, which is then cross-fitted."
@@ -114,7 +114,7 @@ def _miscalibration(each: _Nuisance) -> str | None:
     alone = gain(error, each.supplied[:, None], units)
     beside_ours = gain(error, np.column_stack([each.supplied, each.own - each.supplied]), units)
     is_off = has_arms and abs(mean - rate) > _RATE * min(rate, 1 - rate)
-    if is_off and is_related(error, np.ones(len(error)), units):
+    if is_off and is_predicted(error, np.full(len(error), rate - mean), units):
         flaw = f"it averages {mean:.3g}, where the rate is {rate:.3g}"
     elif alone.share > (_MISSED if alone.slopes[0] > 0 else _NOISE):
         flaw = f"rescaling it would remove {alone.share:.0%} of its squared error"
@@ -148,10 +148,12 @@ def _knowledge_of_treatment(outcome: _Nuisance, residuals: Floats) -> str | None
     # Only as much of ours is taken out as it shares, so that a constant leans nowhere.
     shared = np.clip(units.mean(supplied * own) / (units.mean(own**2) or 1), 0, 1)
     lean, left = (supplied - shared * own) * (np.ptp(outcome.supplied) > 0), values - own
+    ranks = signed_ranks(lean)
     for residual in residuals.T:
         taken, whole = units.mean(lean * residual), units.mean(left * residual)
-        is_close = taken**2 > _KNOWS_TREATMENT * units.mean(lean**2) * units.mean(residual**2)
-        if is_close and abs(taken) > _NOISE * abs(whole) and is_related(lean, residual, units):
+        least = _KNOWS_TREATMENT * units.mean(ranks**2) * units.mean(residual**2)
+        is_material = units.mean(ranks * residual) ** 2 > least and abs(taken) > _NOISE * abs(whole)
+        if is_material and is_predicted(residual, np.sign(taken) * ranks, units):
             return (
                 "y_hat moves with each row's own treatment, beyond what w_hat expects. If it was "
                 "fitted in sample, or with the treatment as a feature, it takes the effect away. "

@@ -11,7 +11,7 @@ import numpy as np
 from llforest._typing import Floats
 from llforest.errors import DataError
 from llforest.inference.regressions import regress
-from llforest.inference.uncertainty import Linearised, Units, combine, upper_tail
+from llforest.inference.uncertainty import Units, combine, upper_tail
 
 # A user may supply several nuisances to each of many fits, and should see no false alarm.
 _LEVEL = 1e-5
@@ -41,19 +41,22 @@ def gain(residual: Floats, columns: Floats, units: Units) -> Gain:
     slopes = lsq_linear(*scaled, bounds=(-1, 1), method="bvls").x
     correction = centre + columns @ slopes
     share = 1 - float(units.mean((residual - correction) ** 2)) / size**2
-    return Gain(share if is_related(residual, correction, units) else 0.0, slopes)
+    return Gain(share if is_predicted(residual, signed_ranks(correction), units) else 0.0, slopes)
 
 
-def is_related(residual: Floats, column: Floats, units: Units) -> bool:
-    """Whether a residual's slope on a column, through the origin, is surely not zero."""
+def signed_ranks(values: Floats) -> Floats:
+    """Return each value's sign times the rank of its size, so that no few rows stand out."""
+    from scipy.stats import rankdata
+
+    return np.asarray(np.sign(values) * rankdata(np.abs(values)) / len(values))
+
+
+def is_predicted(residual: Floats, column: Floats, units: Units) -> bool:
+    """Whether a residual's slope on a column, through the origin, is surely positive."""
     try:
-        return _is_significant(regress(residual, column[:, None], units)[0], units)
+        found = combine(regress(residual, column[:, None], units), units)
     except DataError:
         return False
-
-
-def _is_significant(part: Linearised, units: Units) -> bool:
-    found = combine([part], units)
     with np.errstate(divide="ignore", invalid="ignore"):
-        t = np.abs(found.params) / np.sqrt(np.diag(found.cov))
-    return bool(2 * upper_tail(t, found.df)[0] < _LEVEL)
+        t = found.params / np.sqrt(np.diag(found.cov))
+    return bool(upper_tail(t, found.df)[0] < _LEVEL)
