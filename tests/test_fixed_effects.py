@@ -1,5 +1,7 @@
 """Fixed effects, against pyfixest's recorded numbers, regressions on dummies, and a known truth."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -236,3 +238,30 @@ def test_what_needs_covariates_or_changers_says_so():
         forest.average_treatment_effect(subset="firm < 10")
     with pytest.raises(llf.OptionError, match="fixed effects leave none"):
         forest.plot_overlap()
+
+
+@pytest.mark.parametrize("clusters", ["firm", False, ["firm", "year"]])
+@pytest.mark.parametrize("family", ["causal", "instrumental"])
+def test_a_table_made_column_by_column_is_the_dense_regression(family, clusters, monkeypatch):
+    monkeypatch.setattr("llforest.inference.uncertainty._LEAST_BATCH", 2)
+    monkeypatch.setattr("llforest.inference.uncertainty._BATCH_CELLS", 0)
+    data = workers(1500).assign(year=np.arange(1500) % 25)
+    forest = fit(family, data, "y ~ age | firm + year", clusters=clusters, sample_weights="weight")
+    table = forest.cate_table("region", target_sample="overlap")
+    dense = forest.best_linear_projection("0 + region", target_sample="overlap")
+    np.testing.assert_allclose(table.params, dense.params)
+    np.testing.assert_allclose(table.cov_params(), dense.cov_params(), rtol=0.01, atol=1e-5)
+
+
+def test_a_tables_memory_does_not_grow_with_its_groups(monkeypatch):
+    monkeypatch.setattr("llforest.inference.uncertainty._LEAST_BATCH", 10)
+    monkeypatch.setattr("llforest.inference.uncertainty._BATCH_CELLS", 0)
+    data, peaks = workers(6000).assign(firm=np.arange(6000) // 5), []
+    forest = fit("causal", data, "y ~ 1 | firm")
+    forest.average_treatment_effect()
+    for n_groups in (10, 60):
+        tracemalloc.start()
+        forest.cate_table((data.firm % n_groups).astype("category"))
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.5 * peaks[0]

@@ -72,7 +72,7 @@ def test_the_grammar_and_transforms(right):
 @pytest.mark.parametrize("right", [*CONTRASTS, "C(a > 0)", "pd.cut(a, [-9, 0, 1, 9])"])
 def test_marginal_effects_follow_the_formulas_contrasts(right):
     matrix = np.asarray(formulaic.model_matrix(right, X, context={"pd": pd}), float)
-    y = matrix @ [1, 2, -4.5][: matrix.shape[1]]
+    y = matrix @ [1, 2, -5][: matrix.shape[1]]
     forest = llf.ll_regression_forest(
         f"y ~ {right}", X.assign(y=y), num_trees=40, ll_lambda=0, seed=1, **PAPER
     )

@@ -98,7 +98,7 @@ def test_no_outcome_reaches_the_models_that_predict_its_row(monkeypatch, family,
     options = {"global_fit": True, "clusters": clusters, "enable_ll_split": False, "ll_lambda": 0.1}
     options |= {"linear_correction_variables": "all", "ll_degree": 1}
     if family == "causal":
-        options |= {"treatment": "w", "w_hat": 0.5, "y_hat": 0}
+        options |= {"treatment": "w", "w_hat": "0.5 + 0.3 * a", "y_hat": 0}
     data = DATA[:300]
     is_own = data.firm == data.firm[0] if clusters else data.index == 0
     changed = data.assign(y=data.y + 3 * (data.index == 0))

@@ -140,7 +140,9 @@ def test_supplied_propensities_are_matched_by_name_or_by_order():
         np.testing.assert_allclose(forest_on(w_hat=w_hat).w_hat, DATA[ARMS])
     even = forest_on(three_arms(300, tilt=0), w_hat={"b": 0.33, "a": 0.33, "c": 0.33}).w_hat
     np.testing.assert_allclose(even, 1 / 3)
-    with pytest.warns(llf.DataWarning, match="far better in another order|not the probability") as said:
+    with pytest.warns(
+        llf.DataWarning, match="far better in another order|not the probability"
+    ) as said:
         forest_on(w_hat=shuffled.to_numpy())
     assert len(said) == 2
 

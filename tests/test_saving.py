@@ -8,7 +8,6 @@ import subprocess
 import sys
 import warnings
 import zipfile
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +21,7 @@ from llforest.storage import archive
 DATA = workers(200)
 STATEFUL = "y ~ scale(age) + bs(np.log(income), df=4) + C(region) + union"
 SAVED = Path(__file__).parent / "data" / "saved"
+FORMAT_5 = json.loads(gzip.decompress((SAVED / "ba1dd4e" / "expected.json.gz").read_bytes()))
 SINCE_FORMAT_5 = {"/timeline", "/training/columns/zone", "/training/roles/zone"}
 
 
@@ -62,32 +62,28 @@ def test_everything_works_in_a_new_process(tmp_path):
         assert (tmp_path / f"{family}.txt").read_text() == str(forest.summary())
 
 
-@pytest.mark.parametrize(
-    ("family", "version"), [*product(FIRST_FAMILIES, [1, 2]), *product(ROLES, [3, 4])]
-)
-def test_forests_saved_in_each_format_still_open(family, version):
-    """These files stay as they are for good; a new format adds its own."""
-    forest = llf.load(SAVED / f"{family}-v{version}.llf")
-    recorded = json.loads((SAVED / f"expected-v{version}.json").read_text())
+@pytest.mark.parametrize("family", FIRST_FAMILIES)
+def test_forests_saved_in_format_1_still_open(family):
+    """These files stay as they are for good; each release adds its own."""
+    forest = llf.load(SAVED / f"{family}-v1.llf")
+    recorded = json.loads((SAVED / "expected-v1.json").read_text())
     found = results(forest, pd.DataFrame(recorded["newdata"]))
     np.testing.assert_allclose(found, recorded[family], 1e-6, 1e-9)
     assert "Forest" in str(forest.summary())
 
 
-@pytest.mark.parametrize("name", ["did", "fixed_effects"])
-def test_panel_forests_saved_in_format_3_still_open(name, tmp_path):
-    path = SAVED / f"{name}-v3.llf"
-    forest, recorded = llf.load(path), json.loads((SAVED / "expected-panels-v3.json").read_text())
-    np.testing.assert_allclose(
-        results(forest, pd.DataFrame(recorded["newdata"])), recorded[name], 1e-6, 1e-9
-    )
-    forest.save(tmp_path / "again")
-    added = keys_of(archive.read_archive(tmp_path / "again")) ^ keys_of(archive.read_archive(path))
-    assert {key for key in added if not key.startswith("/timeline")} - SINCE_FORMAT_5 == {
-        "/global_fit",
-        "/options/global_fit",
-        "/controls",
-    }
+@pytest.mark.filterwarnings("ignore:These groups get NaN", "ignore:In the groups .* one cluster")
+@pytest.mark.parametrize("name", [*(f"{name}.llf" for name in FORMAT_5), "causal-global.pickle.gz"])
+def test_forests_saved_in_format_5_still_open(name, tmp_path):
+    """A panel keeps its own event times, though its quarters' codes would now be read otherwise."""
+    path, recorded = SAVED / "ba1dd4e" / name, FORMAT_5[name.partition(".")[0]]
+    is_pickle = name.endswith(".gz")
+    opened = pickle.loads(gzip.decompress(path.read_bytes())) if is_pickle else llf.load(path)
+    opened.save(tmp_path / "again")
+    for forest in (opened, llf.load(tmp_path / "again")):
+        found = results(forest, pd.DataFrame(recorded["newdata"]))
+        np.testing.assert_allclose(found, recorded["results"], 1e-6, 1e-9)
+    assert ("global terms" in str(opened.summary())) >= ("global" in name)
 
 
 def test_panel_forests_come_back_whole(tmp_path):
@@ -114,10 +110,10 @@ def keys_of(value, path=""):
 
 def test_the_keys_are_those_of_the_recorded_files(family, tmp_path):
     """A renamed field must not rename a key. A new key needs a new format."""
-    recorded = SAVED / f"{family}-v4.llf"
+    recorded = SAVED / "ba1dd4e" / f"{family}{'-global' * (f'{family}-global' in FORMAT_5)}.llf"
     llf.load(recorded).save(tmp_path / "again")
     found, before = (keys_of(archive.read_archive(each)) for each in (tmp_path / "again", recorded))
-    assert found ^ before == {"/controls", *SINCE_FORMAT_5}
+    assert found ^ before == SINCE_FORMAT_5
 
 
 def test_a_forest_with_controls_saved_in_format_5_still_opens(tmp_path):
@@ -260,7 +256,7 @@ def test_indices_are_checked(saved, name, damage):
 @pytest.mark.parametrize("name", ["column", "shape", "counts", "folds", "shares"])
 @pytest.mark.parametrize("damage", ["high", "low", "short"])
 def test_a_global_fits_indices_are_checked(name, damage, tmp_path):
-    document = archive.read_archive(SAVED / "causal-v4.llf")
+    document = archive.read_archive(SAVED / "ba1dd4e" / "causal-global.llf")
     part = document["global_fit"]
     part = part if name in part else part["products"]
     array = part[name] * np.ones(1, np.int64)

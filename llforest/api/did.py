@@ -17,7 +17,11 @@ _ARGUMENTS = {
         "Whether the unit is treated in the period. Once it is, it must stay so.",
     ),
     "unit": ("column name or vector", "Whose row it is. There is at most one for each period."),
-    "time": ("column name or vector", "Numbers, dates, periods or ordered categories."),
+    "time": (
+        "column name or vector",
+        "Numbers, codes such as 20154, dates, periods, ordered categories, or text such as "
+        "'2020Q3'. The summary says how uneven times were read.",
+    ),
     "control_group": (
         "{'not_yet_treated', 'never_treated'}",
         "Whom a cohort is compared with. The not yet treated include the never treated.",

@@ -1,6 +1,6 @@
 """The rows that a forest is fitted on, and how a user's later arguments are matched to them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -100,7 +100,8 @@ class TrainingData:
             return compute_column(expression, self.table, scope, self.table)
         labelled = isinstance(values, pd.Series)
         name = str(values.name) if labelled and values.name is not None else argument
-        shape = (len(values),) if isinstance(values, list | tuple) else getattr(values, "shape", ())
+        is_flat = isinstance(values, Sized) and not hasattr(values, "shape")
+        shape = (len(values),) if is_flat else getattr(values, "shape", ())
         if shape[:1] == self.kept.shape != self.index.shape:
             series = row_vector(values, self.given_index, argument)
             return read_column(series, name, exact=True).take(self.kept).compact()

@@ -12,6 +12,8 @@ _CODE = re.compile(r"-?(9+[6-9]|77+|88+)(\.9+)?|-[789]")
 _LEAST_OTHERS = 20
 # Even the largest of very skewed fortunes is seldom this many ranges beyond the next.
 _ANY_VALUE = 50
+# One of only three values is just another level if it has this share of the rows.
+_COMMON = 0.25
 
 
 def wild_codes(values: Floats) -> list[float]:
@@ -40,9 +42,10 @@ def wild_amounts(values: Floats) -> list[float]:
     These are a 7, 8 or 9 beside a short scale, a repeated row of nines above all else, and any
     value that is a great many ranges from the rest.
     """
-    if found := wild_codes(values):
-        return found
     distinct = np.unique(values[np.isfinite(values)])
+    if found := wild_codes(values):
+        is_third_level = len(distinct) == 3 and np.isin(values, found).mean() > _COMMON
+        return [] if is_third_level else found
     for code in (*distinct[-1:], *distinct[:1]):
         others = values[values != code]
         if code in (7, 8, 9):

@@ -4,6 +4,8 @@ A forest smooths over a cutoff, so its propensities pass through one half there 
 that could have gone either way. Simple rules that are fitted exactly show that there are none.
 """
 
+import threading
+
 import numpy as np
 
 from llforest._typing import Floats
@@ -12,9 +14,11 @@ from llforest.inference.leakage import is_from_one_covariate
 
 # A rule may misplace this share of the rarer arm, as errors in records would.
 _MISPLACED = 0.01
-_DEPTH = 3
+_MOST_LEAVES = 8
 # With fewer independent units for each coefficient or split, a rule can be exact by chance.
 _UNITS_PER_PARAMETER = 20
+# scikit-learn swaps the process's warning filters as it checks input, which two threads garble.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 def separates(x: Floats, assigned: Floats, propensity: Floats, n_units: int) -> bool:
@@ -26,13 +30,13 @@ def separates(x: Floats, assigned: Floats, propensity: Floats, n_units: int) -> 
     if n_rarer < _UNITS_PER_PARAMETER:
         return False
     columns, rules = _standardised(x), []
-    if n_leaves := min(2**_DEPTH, 1 + n_units // (2 * _UNITS_PER_PARAMETER)) // 2 * 2:
+    if (n_leaves := min(_MOST_LEAVES, n_units // _UNITS_PER_PARAMETER)) > 1:
         tree = DecisionTreeClassifier(max_leaf_nodes=n_leaves, random_state=0)
         rules.append((tree, np.column_stack([columns, propensity])))
     if n_units >= _UNITS_PER_PARAMETER * columns.shape[1] > 0:
         rules.append((LogisticRegression(C=1e6, max_iter=200), columns))
     # Where the arms are separated, the likelihood has no maximum to converge to.
-    with thread_filter("ignore"):
+    with _ONE_AT_A_TIME, thread_filter("ignore"):
         errors = (np.sum(rule.fit(on, assigned).predict(on) != assigned) for rule, on in rules)
         return any(count <= _MISPLACED * n_rarer for count in errors)
 

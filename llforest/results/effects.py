@@ -116,8 +116,9 @@ class EffectForest(StudyMethods[ByRow]):
             default, or if given this forest's own predictions, rows are grouped by cross-fitted
             predicted effect.
         groups : int, sequence or dict
-            The number of bins; or their edges, closed on the right; or either for each column.
-            Rows beyond the edges form groups of their own.
+            The number of bins; or their edges; or either for each column. Bins are closed on the
+            right, and rows beyond the edges form groups of their own. A first edge that no row lies
+            below is part of the first bin.
         target_sample : {"all", "treated", "control", "overlap", "compliers"}
             Whom to average over in each group, as for `average_treatment_effect`.
         subset : boolean vector, positions, column name or expression, optional
