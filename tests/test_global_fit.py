@@ -8,9 +8,9 @@ import pytest
 from samples import EFFECTS, TRIAL, fit, rmse, trial, workers
 
 import llforest as llf
-from llforest.engine.global_model import as_columns
-from llforest.tuning.global_fit.indices import IndexSearch
-from llforest.tuning.global_fit.task import Task
+from llforest.global_fit.indices import IndexSearch
+from llforest.global_fit.models import as_columns
+from llforest.global_fit.task import Task
 
 FORMULA = "y ~ " + " + ".join("abcdef")
 
@@ -87,14 +87,14 @@ def test_a_dose_is_in_the_users_units():
 def test_no_outcome_reaches_the_models_that_predict_its_row(monkeypatch, family, clusters):
     """The few weights that are tuned on all rows are held fixed, as lambda would be."""
     monkeypatch.setattr(
-        "llforest.tuning.global_fit.search.candidate_weights",
+        "llforest.global_fit.search.candidate_weights",
         lambda task, rows, held_out, n_repeats: np.full(held_out.shape[1], 1 / held_out.shape[1]),
     )
     monkeypatch.setattr(
-        "llforest.tuning.global_fit.blending._shares",
+        "llforest.tuning.blending._shares",
         lambda objective, components: np.full(len(components), 1 / len(components)),
     )
-    monkeypatch.setattr("llforest.tuning.global_fit.search._HOPELESS", np.inf)
+    monkeypatch.setattr("llforest.global_fit.search._HOPELESS", np.inf)
     options = {"global_fit": True, "clusters": clusters, "enable_ll_split": False, "ll_lambda": 0.1}
     options |= {"linear_correction_variables": "all", "ll_degree": 1}
     if family == "causal":

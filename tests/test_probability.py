@@ -8,7 +8,7 @@ from samples import PAPER, fit, rmse, uniform, workers
 from scipy.special import softmax
 
 import llforest as llf
-from llforest.families.levels import nearest_probabilities
+from llforest.families.parts.levels import nearest_probabilities
 
 
 def classes(x, scores, seed=0):

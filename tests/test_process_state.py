@@ -48,7 +48,7 @@ def test_silence_on_one_thread_leaves_another_its_warnings():
 @pytest.mark.parametrize("store", [SimpleNamespace, threading.local])
 def test_blas_is_limited_in_the_workers_and_restored(store, monkeypatch):
     """The limit is the process's in some builds, and each thread's in others."""
-    from llforest.tuning.global_fit.indices import IndexSearch
+    from llforest.global_fit.indices import IndexSearch
 
     held, seen, model = store(), [], IndexSearch.model
     library = SimpleNamespace(

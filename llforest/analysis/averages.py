@@ -7,8 +7,11 @@ import numpy as np
 import pandas as pd
 
 from llforest._typing import Floats, Ints
-from llforest.analysis.findings import Findings, findings
-from llforest.analysis.gaps import usable_rows
+from llforest.analysis.findings import (
+    AverageEffects,
+    Findings,
+)
+from llforest.analysis.missing import usable_rows
 from llforest.analysis.selection import Selector
 from llforest.design.coding import is_binary, two_levels
 from llforest.design.columns import Level
@@ -16,7 +19,7 @@ from llforest.design.regressors import regressors
 from llforest.design.training import TrainingData
 from llforest.engine.bounds import UNBOUNDED
 from llforest.errors import DataError
-from llforest.families.scores import raise_doubts
+from llforest.families.parts.scores import warn_of
 from llforest.user_code import user_variables
 
 POPULATIONS = {
@@ -30,59 +33,65 @@ POPULATIONS = {
 
 def population_notes(selector: Selector, target: str) -> list[str]:
     """Say what is compared, and in whom."""
-    return [selector.family.description(selector.data), *selector.averages.population_notes(target)]
+    whom = selector.wording.population(selector.scores[0], target)
+    return [selector.comparison, *filter(None, [whom, selector.averages.weighting_note(target)])]
 
 
 def check_rows(selector: Selector, rows: Ints, target: str, who: str) -> list[str]:
-    """Raise if some effect cannot be estimated from these rows; warn of and return any doubts."""
+    """Raise if some effect cannot be estimated from these rows; warn of and return any cautions."""
     for scores in selector.scores:
         if reason := selector.averages.obstacle(scores.output, rows):
             raise DataError(f"{who} have {reason}. Use more rows.")
-    return raise_doubts([d for scores in selector.scores for d in scores.doubts(rows, target)])
+    return _warn_of_cautions(selector, rows, target)
+
+
+def _warn_of_cautions(selector: Selector, rows: Ints, target: str) -> list[str]:
+    outputs = range(len(selector.outputs))
+    return warn_of([each for k in outputs for each in selector.averages.cautions(k, rows, target)])
 
 
 def all_scores(selector: Selector) -> Floats:
     """Return rows x outputs, and warn of any reason to doubt their mean."""
     rows = usable_rows(selector.state)
-    raise_doubts([doubt for scores in selector.scores for doubt in scores.doubts(rows, "all")])
+    _warn_of_cautions(selector, rows, "all")
     return np.column_stack([scores.values for scores in selector.scores])
 
 
 def average_effect(selector: Selector, target_sample: str, subset: Any) -> Findings:
     """Estimate each output's average over a population."""
-    family, problem, outputs = selector.family, selector.state.problem, selector.outputs
+    wording, problem, outputs = selector.wording, selector.state.problem, selector.outputs
     target = selector.scores[0].checked_target(target_sample)
     rows, notes = selector.subset(subset)
     notes = population_notes(selector, target) + notes
     notes += check_rows(selector, rows, target, "The selected rows")
     notes += [
-        note for each in selector.scores for note in each.overlap.clipping_notes(rows, target)
+        note for each in selector.averages.overlaps for note in each.clipping_notes(rows, target)
     ]
     parts = [selector.averages.average(output, target, rows) for output in range(len(outputs))]
-    return findings(
-        problem,
+    return AverageEffects.of(
+        selector.state,
         selector.averages.joined(parts, rows),
-        outputs.index if outputs.kind else pd.Index([family.average_keys[target]]),
-        family.effect_name + "s" * (len(outputs) > 1) + POPULATIONS[target],
+        outputs.index if outputs.kind else pd.Index([wording.average_keys[target]]),
+        wording.effect_name + ("s" if len(outputs) > 1 else "") + POPULATIONS[target],
         notes,
         bounds=problem.objective.sample.bounds,
-        printed_names=family.printed_names,
-        table_names=_table_names(selector),
-        average_name=family.average_name(target),
+        printed_names=wording.printed_names,
+        coefficient_names=_table_names(selector),
+        average_name=selector.average_name(target),
     )
 
 
 def _table_names(selector: Selector) -> list[str]:
     """Name each effect as a regression on the same treatment would name its coefficient."""
-    family, data = selector.family, selector.data.source
-    if (arms := family.arms(data)) is not None:
+    equation, data = selector.equation, selector.data.source
+    if (arms := equation.arms(data)) is not None:
         # Against another baseline, the contrasts are not those of a regression.
         return [] if arms.baseline else _coefficient_names(data, arms.name, arms.labels)
     return [
         _coefficient_names(data, each.name, two_levels(each))[0]
         if is_binary(each.values)
         else each.name
-        for each in family.treatments(data)
+        for each in equation.treatments(data)
     ]
 
 
@@ -114,12 +123,12 @@ def linear_projection(
         for output in range(len(selector.outputs))
         for part in averages.projection(output, target, rows, columns)
     ]
-    return findings(
-        problem,
+    return Findings.of(
+        selector.state,
         replace(averages.joined(parts, rows), ratio=None),
         selector.outputs.repeat(list(matrix.columns)),
         f"Best linear projection of the effect{POPULATIONS[target]}",
         notes,
-        average_name=selector.family.average_name(target),
+        average_name=selector.average_name(target),
         bounds=UNBOUNDED if inputs else problem.objective.sample.bounds,
     )

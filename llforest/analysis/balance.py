@@ -7,11 +7,11 @@ import pandas as pd
 
 from llforest._typing import Floats, Ints
 from llforest.analysis.averages import POPULATIONS, check_rows
-from llforest.analysis.gaps import usable_rows
+from llforest.analysis.missing import usable_rows
 from llforest.analysis.selection import Selector
 from llforest.design.coding import two_levels
 from llforest.errors import DataError
-from llforest.families.scores import Scores
+from llforest.families.parts.scores import Scores
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ def covariate_balance(selector: Selector, target_sample: str) -> Differences:
         ]
     if unknown := frame.isna().any(axis=1).sum():
         notes.append(f"{unknown} rows have NaN, as the covariate is missing throughout an arm.")
-    compared, headings = selector.family.description(selector.data), {}
+    compared, headings = selector.comparison, {}
     if scores.assignment is not scores.treatment:
         name = scores.assignment.name
         compared = f"Balance is in the {scores.role} {name!r}, and not in the treatment."

@@ -8,7 +8,11 @@ import pandas as pd
 
 from llforest._typing import Floats, Ints
 from llforest.analysis.averages import check_rows, population_notes
-from llforest.analysis.findings import Findings, findings
+from llforest.analysis.findings import (
+    Curve,
+    Findings,
+    GroupCurve,
+)
 from llforest.analysis.groups import group_effects, title_by
 from llforest.analysis.selection import Selector
 from llforest.design.columns import Column, read_column, require_finite
@@ -42,8 +46,8 @@ def effect_curve(
             raise OptionError(
                 f"{column.name!r} has few values or labels, so takes no grid or knots."
             )
-        table = group_effects(selector, variable, MAX_DISCRETE_VALUES, target_sample, subset)
-        return replace(table, is_curve=True)
+        bins = MAX_DISCRETE_VALUES
+        return group_effects(selector, variable, bins, target_sample, subset, GroupCurve)
     target = selector.scores[0].checked_target(target_sample, ("all", "overlap", "compliers"))
     rows, notes = selector.subset(subset)
     rows, values = rows[~column.missing[rows]], column.values
@@ -67,14 +71,12 @@ def effect_curve(
         f"The curve is a natural cubic spline with {len(at)} knots. Other covariates are not held "
         f"fixed: each point averages over those who have that {column.name}."
     )
-    return findings(
-        problem,
+    return Curve.of(
+        selector.state,
         curve,
         selector.outputs.stack([labels] * n_outputs),
         title_by(selector, target, [column.name]),
         notes,
-        details=pd.DataFrame(),
-        is_curve=True,
         bounds=tuple(np.repeat(end, len(points)) for end in problem.objective.sample.bounds),
     )
 

@@ -7,18 +7,23 @@ import numpy as np
 import pandas as pd
 
 from llforest._typing import Ints
-from llforest.analysis.findings import Findings, findings
+from llforest.analysis.findings import (
+    ByValue,
+    EventStudy,
+    Findings,
+    GroupEffects,
+)
 from llforest.analysis.selection import Selector, selected_rows
 from llforest.design.comparisons import EVENT_TIME, comparisons
 from llforest.errors import DataError, NoEstimateWarning, OptionError, some_of, warn
-from llforest.families.did_scores import DiDScores
-from llforest.families.scores import raise_doubts
+from llforest.families.did.scores import DiDScores
+from llforest.families.parts.scores import warn_of
 from llforest.inference.averages import members_of
 from llforest.inference.uncertainty import combine
 from llforest.options import whole
 
 
-def event_study(selector: Selector, window: Any, subset: Any) -> Findings:
+def event_study(selector: Selector, window: Any, subset: Any) -> EventStudy:
     """Average the cells at each event time, each by its number of treated units."""
     scores = cast(DiDScores, selector.scores[0])
     panel, (rows, notes) = scores.data.panel, _selected(selector, subset)
@@ -31,7 +36,7 @@ def event_study(selector: Selector, window: Any, subset: Any) -> Findings:
         "can be a change in who is in it."
     )
     found = _table(selector, rows, [EVENT_TIME], "Event study", notes)
-    return replace(found, base_time=-1 - panel.anticipation)
+    return EventStudy(**vars(found), base_time=-1 - panel.anticipation)
 
 
 def cohort_effects(selector: Selector, by_period: bool, subset: Any) -> Findings:
@@ -41,8 +46,8 @@ def cohort_effects(selector: Selector, by_period: bool, subset: Any) -> Findings
         return _table(selector, rows, ["cohort", "period"], "Effects by cohort and period", notes)
     after = rows[rows < len(selector.data.index)]
     found = _table(selector, after, ["cohort"], "Effects on the treated by cohort", notes)
-    sizes = np.array(cast(pd.DataFrame, found.details)["treated_units"])
-    return replace(found, output_of=np.zeros(len(sizes), int), n_compared=sizes)
+    sizes = np.array(found.details["treated_units"])
+    return GroupEffects(**vars(found), output_of=np.zeros(len(sizes), int), n_compared=sizes)
 
 
 def _read_window(window: Any) -> tuple[int, int]:
@@ -56,8 +61,8 @@ def _selected(selector: Selector, subset: Any) -> tuple[Ints, list[str]]:
     """Return the pairs that a subset selects, before adoption too, and the notes on them."""
     scores = cast(DiDScores, selector.scores[0])
     panel, (after, notes) = scores.data.panel, selector.subset(subset)
-    notes = [selector.family.description(selector.data), *notes]
-    notes += raise_doubts(scores.doubts(after, "treated"))
+    notes = [selector.comparison, *notes]
+    notes += warn_of(selector.averages.cautions(0, after, "treated"))
     if subset is None:
         return np.arange(len(panel.pairs)), notes
     return np.flatnonzero(selected_rows(comparisons(panel, before_adoption=True), subset)), notes
@@ -65,7 +70,7 @@ def _selected(selector: Selector, subset: Any) -> tuple[Ints, list[str]]:
 
 def _table(
     selector: Selector, rows: Ints, keys: list[str], title: str, notes: list[str]
-) -> Findings:
+) -> ByValue:
     scores = cast(DiDScores, selector.scores[0])
     panel, rows = scores.data.panel, np.sort(np.concatenate(scores.arms(rows)))
     if len(rows) == 0:
@@ -93,8 +98,8 @@ def _table(
         )
         warn(notes[-1], NoEstimateWarning)
     details = pd.DataFrame([selector.averages.details(0, rows[each]) for each in members])
-    return findings(
-        selector.state.problem,
+    return ByValue.of(
+        selector.state,
         replace(distribution, nobs=selector.data.count_observations(rows)),
         index,
         title,

@@ -1,17 +1,18 @@
-"""Labelled estimates, with all that their table and its notes need."""
+"""Labelled estimates, with all that their table and its notes need: a record for each kind."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from typing_extensions import Self
 
 from llforest._typing import Floats, Ints, Mask
 from llforest.engine.bounds import UNBOUNDED, Bounds
-from llforest.families.problem import Problem
+from llforest.families.state import State
 from llforest.inference.hypotheses import (
     bears_wald_test,
     pointwise_alpha,
@@ -23,31 +24,37 @@ from llforest.inference.uncertainty import SamplingDistribution, critical_value,
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """`unconfined` is the estimates before they are moved into `bounds`.
+    """Estimates that are tested against zero. `unconfined` has them before `bounds` are applied.
 
-    A table of groups has `details` of each. `output_of` says whose effect each is, and
-    `n_compared` how many outcomes it rests on. An event study is indexed by event time, and its
-    changes are measured from `base_time`. It has a simultaneous band, as has what `is_curve`.
-    `table_names` are the rows of a regression table that the estimates belong on, and
-    `average_name` says there whom they average over.
+    `average_name` says whom they average over, to head a column of a regression table.
     """
 
     unconfined: SamplingDistribution
     index: pd.Index
     title: str
     outcome: str
-    notes: Sequence[str] = ()
-    one_sided: bool = False
-    details: pd.DataFrame | None = None
-    output_of: Ints | None = None
-    n_compared: Ints | None = None
-    toc: pd.DataFrame | None = None
-    base_time: int | None = None
-    is_curve: bool = False
-    table_names: Sequence[str] = ()
-    average_name: str = ""
+    notes: Sequence[str]
     bounds: Bounds = UNBOUNDED
-    printed_names: Mapping[str, str] = field(default_factory=dict)
+    average_name: str = ""
+
+    # Whether tables and plots add a simultaneous band, and whether p-values have one tail.
+    has_band: ClassVar[bool] = False
+    is_one_sided: ClassVar[bool] = False
+
+    @classmethod
+    def of(
+        cls,
+        state: State,
+        distribution: SamplingDistribution,
+        index: pd.Index,
+        title: str,
+        notes: Sequence[str] = (),
+        **own: Any,
+    ) -> Self:
+        """Label some estimates, and add the notes that go with all of a forest's."""
+        notes = [*state.wording.outcome_notes(state.problem), *notes, *design_notes(state)]
+        unique = tuple(dict.fromkeys(notes))
+        return cls(distribution, index, title, state.problem.outcome_name, unique, **own)
 
     @cached_property
     def distribution(self) -> SamplingDistribution:
@@ -58,12 +65,12 @@ class Findings:
     def names(self) -> list[str]:
         """The index as text that a hypothesis can use."""
         keys = self.index.to_frame().itertuples(index=False, name=None)
-        if self.details is None:
-            return [":".join(map(str, key)) for key in keys]
-        return [
-            ":".join(f"{name}[{value}]" for name, value in zip(self.index.names, key, strict=True))
-            for key in keys
-        ]
+        return [":".join(map(str, key)) for key in keys]
+
+    @property
+    def table_names(self) -> Sequence[str]:
+        """The rows of a regression table that the estimates belong on."""
+        return self.names
 
     @property
     def model(self) -> SimpleNamespace:
@@ -90,7 +97,7 @@ class Findings:
     @property
     def p_value(self) -> Floats:
         """Against zero."""
-        if self.one_sided:
+        if self.is_one_sided:
             return upper_tail(self.statistic, self.distribution.df)
         return 2 * upper_tail(np.abs(self.statistic), self.distribution.df)
 
@@ -105,7 +112,7 @@ class Findings:
         return self.confine(self.distribution.params[:, None] + np.outer(half, [-1, 1]))
 
     def frame(self, alpha: float) -> pd.DataFrame:
-        """Return the details, estimates, tests and intervals."""
+        """Return the estimates, tests and intervals."""
         lower, upper = self.interval(alpha).T
         columns = {
             "estimate": self.distribution.params,
@@ -115,29 +122,89 @@ class Findings:
             "ci_lower": lower,
             "ci_upper": upper,
         }
-        if self.base_time is not None or self.is_curve:
+        if self.has_band:
             columns["band_lower"], columns["band_upper"] = self.interval(alpha, True).T
-        details = {} if self.details is None else self.details
-        return pd.DataFrame(
-            {name: np.array(details[name]) for name in details} | columns, self.index.copy()
-        )
+        return pd.DataFrame(columns, self.index.copy())
 
     def printed_frame(self, alpha: float) -> pd.DataFrame:
         """Return that frame with the names that are printed."""
-        frame = self.frame(alpha)
-        return frame.rename(index=self.printed_names) if self.printed_names else frame
+        return self.frame(alpha)
+
+
+class CalibrationTest(Findings):
+    """Coefficients that are tested against zero from above."""
+
+    is_one_sided = True
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AverageEffects(Findings):
+    """One average for each output, which a regression would call by its `coefficient_names`."""
+
+    coefficient_names: Sequence[str]
+    printed_names: Mapping[str, str]
+
+    @property
+    def table_names(self) -> Sequence[str]:
+        """Those names, if a regression has such coefficients."""
+        return self.coefficient_names or self.names
+
+    def printed_frame(self, alpha: float) -> pd.DataFrame:
+        """Rename any average whose key would mislead."""
+        return self.frame(alpha).rename(index=self.printed_names)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RankedEffects(Findings):
+    """Areas under TOC curves, and the curves."""
+
+    toc: pd.DataFrame
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ByValue(Findings):
+    """An estimate at each value of some columns, after any `details` of the rows there."""
+
+    details: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    @property
+    def names(self) -> list[str]:
+        """Each as in ``region[west]:union[True]``."""
+        return [
+            ":".join(f"{name}[{value}]" for name, value in zip(self.index.names, key, strict=True))
+            for key in self.index.to_frame().itertuples(index=False, name=None)
+        ]
+
+    def frame(self, alpha: float) -> pd.DataFrame:
+        """Put the details first."""
+        frame = super().frame(alpha)
+        for position, name in enumerate(self.details):
+            frame.insert(position, name, np.array(self.details[name]))
+        return frame
+
+
+class Curve(ByValue):
+    """Effects along one variable."""
+
+    has_band = True
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GroupEffects(ByValue):
+    """Effects in groups. Each is of the output in `output_of`, and rests on `n_compared` rows."""
+
+    output_of: Ints
+    n_compared: Ints
 
     @property
     def small_groups(self) -> Mask:
         """The groups that enter the test of equal effects with a borrowed variance."""
-        assert self.n_compared is not None and self.output_of is not None
         return small_groups(self.distribution, self.n_compared, self.output_of)
 
     def equality_test(self) -> Any:
         """Test that each output's effect is the same in all its groups, if two have estimates."""
         from llforest.inference.linear_tests import sup_t_test, wald_test
 
-        assert self.n_compared is not None and self.output_of is not None
         distribution = with_borrowed_variances(self.distribution, self.n_compared, self.output_of)
         rows, known = np.eye(len(self.index)), np.isfinite(self.std_err)
         sets = [rows[known & (self.output_of == output)] for output in np.unique(self.output_of)]
@@ -150,9 +217,22 @@ class Findings:
             return test
         return sup_t_test(distribution, np.vstack([own - own.mean(axis=0) for own in sets]), True)
 
+
+class GroupCurve(GroupEffects, Curve):
+    """Effects along a variable that has few values."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class EventStudy(ByValue):
+    """Effects by event time, from changes since `base_time`."""
+
+    base_time: int
+
+    has_band = True
+
     @property
     def leads(self) -> Mask:
-        """An event study's estimates from before any anticipation, where no effect can be."""
+        """The estimates from before any anticipation, where no effect can be."""
         return np.asarray(self.index <= self.base_time)
 
     @property
@@ -170,26 +250,12 @@ class Findings:
         return sup_t_test(self.distribution, rows, False) if test is None else test
 
 
-def design_notes(problem: Problem) -> list[str]:
+def design_notes(state: State) -> list[str]:
     """Say what the comparisons are, how errors are clustered, and what can mislead."""
-    notes, data = problem.family.design_notes(problem), problem.data
+    data = state.problem.data
+    notes = [note for design in state.family.designs for note in design.notes(state.problem)]
     if names := [column.name for column in data.columns_of("clusters")]:
         is_default = names == [column.name for column in data.columns_of("fixed_effects")[:1]]
-        why = ", the first fixed effect" * is_default
-        notes = [*notes, f"Standard errors are clustered by {' and '.join(names)}{why}."]
-    return [*notes, *problem.cautions]
-
-
-def findings(
-    problem: Problem,
-    distribution: SamplingDistribution,
-    index: pd.Index,
-    title: str,
-    notes: Sequence[str] = (),
-    **extras: Any,
-) -> Findings:
-    """Label some estimates, and add the notes that go with all of a forest's."""
-    notes = [*filter(None, [problem.family.outcome_note(problem.data)]), *notes]
-    notes += design_notes(problem)
-    unique = tuple(dict.fromkeys(notes))
-    return Findings(distribution, index, title, problem.outcome_name, unique, **extras)
+        why = ", the first fixed effect" if is_default else ""
+        notes.append(f"Standard errors are clustered by {' and '.join(names)}{why}.")
+    return [*notes, *state.cautions]

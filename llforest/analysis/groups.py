@@ -7,19 +7,27 @@ import pandas as pd
 
 from llforest._typing import Ints
 from llforest.analysis.averages import POPULATIONS, population_notes
-from llforest.analysis.findings import Findings, findings
+from llforest.analysis.findings import (
+    Findings,
+    GroupEffects,
+)
 from llforest.analysis.selection import OwnRule, Selector
 from llforest.design.columns import Column
 from llforest.design.groups import Grouping, bin_count, group_rows
 from llforest.errors import NoEstimateWarning, OptionError, some_of, warn
-from llforest.families.scores import Scores, raise_doubts
+from llforest.families.parts.scores import Scores, warn_of
 from llforest.inference.averages import members_of
 from llforest.inference.uncertainty import Part
 from llforest.tuning.crossfit import rank_groups
 
 
 def group_effects(
-    selector: Selector, by: Any, groups: Any, target_sample: str, subset: Any
+    selector: Selector,
+    by: Any,
+    groups: Any,
+    target_sample: str,
+    subset: Any,
+    kind: type[GroupEffects] = GroupEffects,
 ) -> Findings:
     """Estimate the target's average of each output in each group."""
     problem, all_scores = selector.state.problem, selector.scores
@@ -44,8 +52,10 @@ def group_effects(
         labelled = dict(zip(grouping.labels, own, strict=True))
         averages = _averages(selector, scores, labelled, target)
         estimated = {label: labelled[label] for label, part in averages.items() if part}
-        notes += raise_doubts(scores.doubts(rows, target) or scores.group_doubts(estimated, target))
-        notes += scores.overlap.clipping_notes(rows)
+        # The groups are named only if the rows as a whole give no cause for doubt.
+        cautions = selector.averages.cautions(scores.output, rows, target)
+        cautions = cautions or selector.averages.group_cautions(scores.output, estimated, target)
+        notes += warn_of(cautions) + selector.averages.overlaps[scores.output].clipping_notes(rows)
         parts += averages.values()
         members += own
         n_compared += [len(scores.compared(each)) for each in labelled.values()]
@@ -54,15 +64,15 @@ def group_effects(
     labels = [grouping.labels for grouping in groupings]
     output_of = np.repeat(np.arange(len(labels)), list(map(len, labels)))
     low, high = problem.objective.sample.bounds
-    return findings(
-        problem,
+    return kind.of(
+        selector.state,
         selector.averages.joined(parts, rows, members),
         selector.outputs.stack(labels),
         title_by(selector, target, labels[0].names),
         notes,
         details=pd.DataFrame(details),
         output_of=output_of,
-        average_name=selector.family.average_name(target),
+        average_name=selector.average_name(target),
         n_compared=np.array(n_compared),
         bounds=(low[output_of], high[output_of]),
     )
@@ -71,7 +81,7 @@ def group_effects(
 def title_by(selector: Selector, target: str, names: list[str]) -> str:
     """Name a table of average effects by some columns."""
     population = POPULATIONS[target] + ("," if target == "overlap" else "")
-    return f"{selector.family.effect_name}s{population} by {', '.join(names)}"
+    return f"{selector.wording.effect_name}s{population} by {', '.join(names)}"
 
 
 def _averages(

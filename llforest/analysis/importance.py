@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from llforest._typing import Floats
-from llforest.analysis.gaps import require_covariates, usable_rows
+from llforest.analysis.missing import require_covariates, usable_rows
 from llforest.design.variation import blanked, variable_groups
 from llforest.engine.columns import sort_columns
 from llforest.engine.terms import candidate_terms
-from llforest.families.problem import State
+from llforest.families.state import State
 from llforest.inference.averages import weighted_mean
 from llforest.inference.uncertainty import combine
 from llforest.tuning.fitting import fit_model
@@ -43,14 +43,14 @@ def loss_without(state: State, variables: Any) -> pd.Series:
 
 def _refitted(state: State, left_out: tuple[str, ...]) -> Floats:
     """Return out-of-bag estimates. The nuisances keep every variable, so no confounder is lost."""
-    problem, chosen = state.problem, state.fitted.options
+    problem, chosen = state.problem, state.tuned.options
     x = blanked(problem.data.design, problem.x, left_out)
     objective = replace(problem.objective, sample=replace(problem.objective.sample, x=x))
     options = replace(
         chosen,
         num_trees=max(_MIN_TREES, int(_TREE_SHARE * chosen.num_trees)),
         ci_group_size=1,
-        enable_ll_split=len(state.fitted.split_terms) > 0,
+        enable_ll_split=len(state.tuned.split_terms) > 0,
         ll_lambda=problem.options.ll_lambda,
         ll_degree=problem.options.ll_degree,
         tree_variables=problem.options.tree_variables,

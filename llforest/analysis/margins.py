@@ -8,15 +8,17 @@ import numpy as np
 import pandas as pd
 
 from llforest._typing import Floats, Ints
-from llforest.analysis.findings import Findings, findings
-from llforest.analysis.gaps import usable_rows
+from llforest.analysis.findings import (
+    Findings,
+)
+from llforest.analysis.missing import usable_rows
 from llforest.design import variation
 from llforest.design.columns import Table
 from llforest.design.variation import Change
 from llforest.engine.queries import Points
 from llforest.engine.sampling import some_rows
 from llforest.errors import DataError, NoEstimateWarning, warn
-from llforest.families.problem import State
+from llforest.families.state import State
 from llforest.inference.riesz import Basis, Representer
 from llforest.inference.uncertainty import Linearised, combine
 
@@ -44,15 +46,15 @@ def average_changes(state: State, importance: pd.Series, target: str) -> Finding
         None if variation.why_fixed(margins.design, c.variable) else estimate(c) for c in changes
     ]
     parts = [own[output] if own else None for output in range(n_outputs) for own in found]
-    least, most = state.fitted.model.sample.bounds
+    least, most = state.forest.sample.bounds
     sizes = [sum(map(abs, c.weights.values())) / 2 if c.weights else np.nan for c in changes]
     reach = np.outer(most - least, sizes).ravel()
     reach[np.isnan(reach)] = np.inf
-    return findings(
-        problem,
+    return Findings.of(
+        state,
         combine(parts, margins.units),
         problem.outputs.repeat([change.label for change in changes]),
-        problem.family.margeff_title + ", weighted by overlap" * (target == "overlap"),
+        state.wording.margeff_title + (", weighted by overlap" if target == "overlap" else ""),
         [_NOTES[target]],
         bounds=(-reach, reach),
     )
@@ -62,13 +64,15 @@ class _Margins:
     """Each method returns one change's estimate for each output. Positions are among `rows`."""
 
     def __init__(self, state: State, importance: pd.Series) -> None:
-        problem, model = state.problem, state.fitted.model
+        problem, model = state.problem, state.forest
         self.state, self.design, self.rows = state, problem.data.design, usable_rows(state)
-        self.units = problem.family.population(problem).take(self.rows)
+        self.units = state.population.take(self.rows)
         self.x = problem.x[self.rows]
         in_correction = np.isin(np.arange(self.x.shape[1]), model.terms.column)
         self.priority = importance.to_numpy()[self.design.term_of] + in_correction
-        self.model = replace(model, forest=model.forest.trees(0, _TREES))
+        self.blend = replace(
+            state.blend, forest=replace(model, forest=model.forest.trees(0, _TREES))
+        )
 
     @cached_property
     def _representer(self) -> Representer:
@@ -79,8 +83,8 @@ class _Margins:
         return self._estimates(self.x, np.arange(len(self.x)))
 
     def _estimates(self, x: Floats, at: Ints) -> Floats:
-        points = Points(x, self.model.sample.clusters[self.rows[at]])
-        return self.model.estimate(points, self.state.runner) / self.state.problem.unit
+        points = Points(x, self.state.forest.sample.clusters[self.rows[at]])
+        return self.blend.estimate(points, self.state.runner) / self.state.problem.unit
 
     def _table(self, rows: Ints) -> Table:
         return {name: column.take(rows) for name, column in self.design.table.items()}
@@ -95,7 +99,7 @@ class _Margins:
         return varied, estimates
 
     def _corrections(self, loading: Floats) -> Floats:
-        return self.state.problem.family.corrections(self.state, self.rows, loading)
+        return self.state.corrections(self.rows, loading)
 
     def over_all(self, change: Change) -> list[Linearised]:
         """Average the forest's differences, and add the residuals times their Riesz representer."""

@@ -9,6 +9,7 @@ import pandas as pd
 
 from llforest._typing import Floats, Ints, Mask
 from llforest.analysis.findings import Findings
+from llforest.analysis.learnt_rules import mark_of
 from llforest.analysis.policy_values import Rewards
 from llforest.analysis.selection import Selector
 from llforest.design.coding import Arms
@@ -47,9 +48,8 @@ class Policy:
         if self.by_position is not None:
             newdata = as_frame(self.by_position, newdata, True)
         rows = read_newdata(self.columns.design, newdata, self.missing, False)
-        found = _labelled(
-            self.arms, assigned(self.rule, self.columns.matrix(rows.table)), rows.index
-        )
+        arms = assigned(self.rule, self.columns.matrix(rows.table))
+        found = _labelled(self.arms, arms, rows.index, self.fitted.attrs)
         return found if rows.withheld is None else found.mask(rows.withheld)
 
 
@@ -89,8 +89,7 @@ def learn_policy(selector: Selector, depth: Any, cost: Any, variables: Any) -> P
         f"Those rules agree with this one for {units.mean(held_out == assigned(rule, x)):.0%} of "
         "the rows.",
     ]
-    doubt = rewards.variance_between(*halves) / 2
-    selector.learnt_rules.append(assigned(rule, x))
+    of_search = rewards.variance_between(*halves) / 2
     leaves = [
         (columns.describe(path), rewards.arms.labels[arm], *sizes)
         for path, arm, *sizes in _leaves(rule, x, units.share)
@@ -100,15 +99,17 @@ def learn_policy(selector: Selector, depth: Any, cost: Any, variables: Any) -> P
         columns,
         rewards.arms,
         pd.DataFrame(leaves, columns=["rule", "assign", "n", "share"]).set_index("rule"),
-        rewards.value_of(held_out, "Cross-fitted value of the rule", notes, doubt),
-        _labelled(rewards.arms, assigned(rule, everyone), data.index),
+        rewards.value_of(held_out, "Cross-fitted value of the rule", notes, of_search),
+        _labelled(rewards.arms, assigned(rule, everyone), data.index, mark_of(selector.state)),
         data.missing,
         None if data.from_formula else data.design,
     )
 
 
-def _labelled(arms: Arms, positions: Ints, index: pd.Index) -> pd.Series:
-    return pd.Series(pd.Index(arms.labels)[positions], index, name=arms.name)
+def _labelled(arms: Arms, positions: Ints, index: pd.Index, mark: dict[str, str]) -> pd.Series:
+    labelled = pd.Series(pd.Index(arms.labels)[positions], index, name=arms.name)
+    labelled.attrs = mark
+    return labelled
 
 
 def _variables(selector: Selector, wanted: Any) -> Table:
@@ -119,7 +120,9 @@ def _variables(selector: Selector, wanted: Any) -> Table:
     if not (names and all(isinstance(name, str) for name in names)):
         raise OptionError("variables must name at least one column of the training frame.")
     table = {name: data.named_column(name, "variables") for name in names}
-    modelled = [c for r in selector.family.roles if r.is_modelled for c in data.columns_of(r.name)]
+    modelled = [
+        c for r in selector.equation.roles if r.is_modelled for c in data.columns_of(r.name)
+    ]
     for name, column in table.items():
         if any(name == each.name for each in modelled):
             raise OptionError(

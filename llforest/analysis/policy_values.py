@@ -10,14 +10,16 @@ from pandas.api.types import is_list_like
 
 from llforest._typing import Floats, Ints
 from llforest.analysis.averages import check_rows
-from llforest.analysis.findings import Findings, findings
-from llforest.analysis.gaps import usable_rows
+from llforest.analysis.findings import (
+    Findings,
+)
+from llforest.analysis.missing import usable_rows
 from llforest.analysis.potential_outcomes import arm_gains, baseline_scores, required_arms
 from llforest.analysis.selection import Selector
 from llforest.design.coding import Arms, is_binary
 from llforest.design.columns import Column, as_level
 from llforest.design.text import numbers_in
-from llforest.errors import DataError, DataWarning, OptionError, some_of, warn
+from llforest.errors import DataError, OptionError, some_of
 from llforest.inference.averages import weighted_mean
 from llforest.inference.uncertainty import combine
 
@@ -32,19 +34,19 @@ class Rewards:
         self.costs = _costs(selector, self.arms, cost, self.rows)
         gains, noise = arm_gains(selector, self.arms)
         self.values, self.noise = gains[self.rows] - self.costs, noise[self.rows]
-        self.doubts = check_rows(selector, self.rows, "all", "The rows")
+        self.cautions = check_rows(selector, self.rows, "all", "The rows")
 
     def variance_between(self, first: Ints, second: Ints) -> float:
         """Return the sampling variance of the difference between two rules' values."""
         difference = _at(self.values, first) - _at(self.values, second)
         return float(combine([weighted_mean(difference, self.units)], self.units).cov[0, 0])
 
-    def value_of(self, arm: Ints, title: str, notes: list[str], doubt: float = 0.0) -> Findings:
-        """Estimate a rule's value and gains. `doubt` is a further variance that they all share."""
+    def value_of(self, arm: Ints, title: str, notes: list[str], further: float = 0.0) -> Findings:
+        """Estimate a rule's value and gains. `further` is a variance that they all share."""
         selector, arms = self.selector, self.arms
         own, noise = _at(self.values, arm), _at(self.noise, arm)
-        parts, notes = {}, [selector.family.description(selector.data), *notes]
-        if selector.family.is_unconfounded:
+        parts, notes = {}, [selector.comparison, *notes]
+        if selector.equation.is_unconfounded:
             level, level_noise = (each[self.rows] for each in baseline_scores(selector))
             parts["value"] = weighted_mean(level + own, self.units, level_noise + noise)
             notes.append("The value is the mean outcome under the rule, less any cost.")
@@ -56,7 +58,7 @@ class Rewards:
                 name = "gain_over_none" if other == arms.baseline else "gain_over_all"
             gain = own - self.values[:, other]
             parts[name] = weighted_mean(gain, self.units, noise - self.noise[:, other])
-            if not (doubt or gain.any()):
+            if not (further or gain.any()):
                 notes.append(
                     f"The rule puts everyone in one arm, so {name} is zero and has no test."
                 )
@@ -69,8 +71,10 @@ class Rewards:
             listed = ", ".join(f"{mean:.4g} for {arms.name} = {k}" for k, mean in means if mean)
             notes.append(f"Mean cost: {listed or 0}.")
         found = combine(list(parts.values()), self.units)
-        found, problem = replace(found, cov=found.cov + doubt), selector.state.problem
-        return findings(problem, found, pd.Index(list(parts)), title, notes + self.doubts)
+        found = replace(found, cov=found.cov + further)
+        return Findings.of(
+            selector.state, found, pd.Index(list(parts)), title, notes + self.cautions
+        )
 
 
 def _at(values: Floats, arm: Ints) -> Floats:
@@ -80,29 +84,23 @@ def _at(values: Floats, arm: Ints) -> Floats:
 def rule_value(selector: Selector, assignments: Any, cost: Any) -> Findings:
     """Estimate the value of the user's own rule."""
     rewards = Rewards(selector, cost, "evaluate_policy")
-    arms, rows, notes = rewards.arms, rewards.rows, []
+    arms, rows = rewards.arms, rewards.rows
     is_code = isinstance(assignments, str) and assignments not in arms.labels
     if np.isscalar(assignments) and not is_code:
         assignments = np.full(len(selector.data.index), assignments)
     column = selector.column(assignments, "assignments")
     arm = _read_arms(arms, column.take(rows))
-    received = selector.family.treatment_values(selector.data)[rows]
+    received = selector.equation.treatment_values(selector.data)[rows]
     if np.array_equal(received == 1, np.equal.outer(arm, arms.others)):
         raise OptionError(
             "assignments is the treatment itself, and a rule must be set before that. The value "
             'of what was done is the mean outcome; for its gain, use target_sample="treated".'
         )
-    if np.ptp(arm) and any(np.array_equal(arm, each) for each in selector.learnt_rules):
-        notes.append(
-            "These assignments are from a policy tree that these same rows chose, so they look "
-            "better than they are, and the intervals are not valid. Use the tree's own value."
-        )
-        warn(notes[0], DataWarning)
     shares = np.bincount(arm, rewards.units.share, len(arms.labels))
     listed = ", ".join(
         f"{share:.1%} to {arms.name} = {k}" for k, share in zip(arms.labels, shares, strict=True)
     )
-    notes = [f"The rule assigns {listed}.", *(notes or selector.check(column))]
+    notes = [f"The rule assigns {listed}.", *selector.check(column, rewards.values)]
     return rewards.value_of(arm, "Value of the rule", notes)
 
 

@@ -8,7 +8,10 @@ import pandas as pd
 
 from llforest._typing import Floats, Ints
 from llforest.analysis.averages import check_rows
-from llforest.analysis.findings import Findings, findings
+from llforest.analysis.findings import (
+    Findings,
+    RankedEffects,
+)
 from llforest.analysis.selection import Selector
 from llforest.design.columns import Column
 from llforest.design.text import numbers_in
@@ -35,13 +38,13 @@ def rank_effects(selector: Selector, priorities: Any, target: str, subset: Any) 
     target = one_of("AUTOC", "QINI")("target", target)
     rows, subset_notes = selector.subset(subset)
     columns = _columns(selector, priorities)
-    doubts = check_rows(selector, rows, "all", "The selected rows")
+    cautions = check_rows(selector, rows, "all", "The selected rows")
     rules = [_rule(selector, rows, column) for column in columns]
     names = [rule.name for rule in rules]
     if len(set(names)) < len(names):
         names = [f"{name} {k + 1}" for k, name in enumerate(names)]
-    notes = [selector.family.description(selector.data), f"Priorities: {' and '.join(names)}."]
-    notes += [*(note for rule in rules for note in rule.notes), *doubts, *subset_notes]
+    notes = [selector.comparison, f"Priorities: {' and '.join(names)}."]
+    notes += [*(note for rule in rules for note in rule.notes), *cautions, *subset_notes]
     if problem.units.crossed is not None:
         notes.append("Half-samples draw only the first kind of cluster, and ignore the second.")
     rankings = [
@@ -50,7 +53,7 @@ def rank_effects(selector: Selector, priorities: Any, target: str, subset: Any) 
         for rule in rules
     ]
     rng = np.random.default_rng(derive_seed(problem.options.seed, "half-samples"))
-    rate = rank_average(rankings, target, problem.family.population(problem).take(rows), rng)
+    rate = rank_average(rankings, target, selector.state.population.take(rows), rng)
     areas, labels, points = rate.distribution, [target], pd.Index(SHARES, name="q")
     if len(rules) == 2:
         areas = _with_differences(areas)
@@ -61,7 +64,7 @@ def rank_effects(selector: Selector, priorities: Any, target: str, subset: Any) 
         outputs.stack([points] * len(outputs)),
     )
     title = "Rank-weighted average treatment effect"
-    return findings(problem, areas, outputs.repeat(labels), title, notes, toc=toc)
+    return RankedEffects.of(selector.state, areas, outputs.repeat(labels), title, notes, toc=toc)
 
 
 def _with_differences(areas: SamplingDistribution) -> SamplingDistribution:

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from llforest._typing import Floats, Ints, Mask
-from llforest.analysis.gaps import require_covariates, usable_rows
+from llforest.analysis.learnt_rules import follows_best_rule, mark_of
+from llforest.analysis.missing import require_covariates, usable_rows
 from llforest.analysis.pointwise import calibration_slopes
 from llforest.design.columns import Column
 from llforest.design.training import TrainingData
 from llforest.engine.queries import Points
 from llforest.engine.sampling import some_rows
 from llforest.errors import DataError, DataWarning, OptionError, warn
-from llforest.families.effects import EffectFamily
-from llforest.families.problem import State
+from llforest.families.state import EffectState
 from llforest.inference import leakage
 from llforest.tuning.crossfit import MIN_CLUSTERS
 from llforest.user_code import user_variables
@@ -36,19 +36,30 @@ class OwnRule(NamedTuple):
     sign: int
 
 
+class _Vector(Column):
+    """A column that the user gave as values, and not as a name or an expression."""
+
+
+class _TreePrediction(_Vector):
+    """One that was computed from the predictions of a policy tree on these outcomes."""
+
+
 class Selector:
-    """Turns arguments into columns of the training rows, and keeps the cross-fitted ranks.
+    """Turns arguments into columns of the training rows, and keeps the cross-fitted ranks."""
 
-    `learnt_rules` has the usable rows' arms under each policy tree that those rows have chosen.
-    """
-
-    def __init__(self, family: EffectFamily, state: State) -> None:
-        self.family, self.state, self.data = family, state, state.problem.data
-        self.scores, self.outputs = family.scores(state), state.problem.outputs
-        self.averages, self.cross_fit = family.averages(state), family.cross_fit(state)
+    def __init__(self, state: EffectState) -> None:
+        self.state, self.data, self.outputs = state, state.problem.data, state.problem.outputs
+        self.equation, self.wording = state.problem.effects, state.wording
+        self.averages, self.scores = state.averages, state.averages.scores
+        self.cross_fit, self.comparison = state.cross_fit, state.wording.comparison(state.problem)
         usable = np.flatnonzero(self.state.usable)
-        self.checked_rows = usable[some_rows(len(usable), _ROWS_CHECKED, 0)]
-        self.learnt_rules: list[Ints] = []
+        self._checked = some_rows(len(usable), _ROWS_CHECKED, 0)
+        self.checked_rows = usable[self._checked]
+
+    def average_name(self, target: str) -> str:
+        """Return a short name for a target's average, to head a column."""
+        key = self.wording.average_keys[target]
+        return self.wording.printed_names.get(key, key)
 
     @cached_property
     def ranks(self) -> Floats:
@@ -64,7 +75,7 @@ class Selector:
 
     def column(self, value: Any, argument: str) -> Column:
         """Return a column of the frame, an expression of its columns, or a vector."""
-        return self.data.column(value, argument, user_variables())
+        return self._as_given(self.data.column(value, argument, user_variables()), value)
 
     def columns(self, value: Any, argument: str) -> list[Column]:
         """Read one column or several. Text in a list is a name, and never code."""
@@ -97,7 +108,7 @@ class Selector:
         if not selected[usable].any():
             raise DataError("subset selects no rows.")
         column = Column("subset", "bool", selected.astype(float))
-        return usable[selected[usable]], self.check(column, getattr(subset, "name", None))
+        return usable[selected[usable]], self.check(self._as_given(column, subset))
 
     def own_rule(self, column: Column) -> OwnRule | None:
         """Recognise a column that cross-fitted ranks can stand in for: the forest's predictions."""
@@ -117,30 +128,39 @@ class Selector:
             return "predicted effect"
         return f"predicted effect ({self.outputs.labels[output]})"
 
-    def check(self, column: Column, given_name: object = None) -> list[str]:
+    def _as_given(self, column: Column, value: Any) -> Column:
+        """Return a column as the kind that tells how the user gave it."""
+        if isinstance(value, str):
+            return column
+        is_marked = (
+            isinstance(value, pd.Series) and mark_of(self.state).items() <= value.attrs.items()
+        )
+        return (_TreePrediction if is_marked else _Vector)(**vars(column))
+
+    def check(self, column: Column, rewards: Floats | None = None) -> list[str]:
         """Warn if a column is not fit to compare effects by, and return that as a note.
 
-        `given_name` is the name that the user's vector had, if the column has another.
+        `rewards` are the usable rows' gains from each arm, if those are not just the scores.
         """
-        if self._is_covariate(column) or self._is_cross_fitted(column):
+        if self._is_covariate(column):
             return []
-        if self._is_from_learnt_rule(column, given_name or column.name):
+        if self._is_from_learnt_rule(column, rewards):
             message = (
                 f"{column.name!r} appears to be made from a policy tree that these same rows "
                 "chose. The tree picked them for their scores, so effects differ by it even if the "
                 "true effect is constant, and these tests and intervals are not valid. Use the "
                 "tree's own value, which is cross-fitted."
             )
-        elif source := self._source(column):
+        elif (source := self._source(column)) and not self._is_cross_fitted(column):
             message = (
                 f"{column.name!r} appears to be made from {source}. It then shares noise with the "
                 "scores, so effects differ by it even if the true effect is constant, and these "
                 "tests and intervals are not valid. cate_table() and "
                 "rank_average_treatment_effect(), with no argument, cross-fit the predictions."
             )
-        elif exposure := self._exposure_behind(column):
+        elif assigned := self._assignment_behind(column):
             message = (
-                f"{column.name!r} is, or goes closely with, {exposure!r}, even given the "
+                f"{column.name!r} is, or goes closely with, {assigned!r}, even given the "
                 "covariates. Effects are estimated by comparing rows that differ in that, so "
                 "results by it are not valid: they are no dose-response, and no effects in "
                 "subgroups. Use a column that was fixed beforehand, and make it a covariate."
@@ -150,18 +170,18 @@ class Selector:
         warn(message, DataWarning)
         return [message]
 
-    def _is_from_learnt_rule(self, column: Column, name: object) -> bool:
-        values, known = self._values(column)
-        rows, x = self.checked_rows[known], self._x[known]
-        positions = np.searchsorted(np.flatnonzero(self.state.usable), rows)
-        # A tree's predictions bear the treatment's name.
-        is_prediction = name == self.data.roles.get("treatment", column).name
-        return any(
-            leakage.is_from_rule(values, arms[positions], x, is_prediction)
-            for arms in self.learnt_rules
-        )
+    def _is_from_learnt_rule(self, column: Column, rewards: Floats | None) -> bool:
+        if isinstance(column, _TreePrediction):
+            return len(np.unique(column.values)) > 1
+        if not (isinstance(column, _Vector) and self.equation.arms(self.data)):
+            return False
+        usable = self.state.usable
+        if rewards is None:
+            gains = [each.values[usable] for each in self.scores]
+            rewards = np.column_stack([np.zeros(usable.sum()), *gains])
+        return follows_best_rule(self.state, column.values[usable], rewards, self._checked)
 
-    def _exposure_behind(self, column: Column) -> str | None:
+    def _assignment_behind(self, column: Column) -> str | None:
         """Name the treatment or instrument that a column reveals, if it reveals one."""
         values, known = self._values(column)
         if len(np.unique(values)) < 2 or self.data.source is not self.data:
@@ -170,24 +190,24 @@ class Selector:
         rows = self.checked_rows[known]
         units = self.state.problem.units.take(rows)
         for scores in self.scores:
-            for exposure, residual in (
+            for assigned, residual in (
                 (scores.treatment, scores.treatment_residual),
                 (scores.assignment, scores.assignment_residual),
             ):
-                own = exposure.values[rows]
+                own = assigned.values[rows]
                 is_function = leakage.is_recoding(values, own) or leakage.follows(values, own)
                 # A treatment that an instrument moves may depend on anything else as well.
                 if is_function or (
-                    exposure is scores.assignment
+                    assigned is scores.assignment
                     and leakage.share_explained(values, residual[rows], units) > _REVEALING
                 ):
                     is_covariate = leakage.is_from_one_covariate(values, self._adjusted_x[known])
-                    return None if is_covariate else exposure.name
+                    return None if is_covariate else assigned.name
         return None
 
     def _is_cross_fitted(self, column: Column) -> bool:
         """Whether a column is made from the groups that `effect_groups` gave."""
-        if "ranks" not in vars(self):
+        if len(self.cross_fit.clusters) < MIN_CLUSTERS or not self.state.problem.has_covariates:
             return False
         values, known = self._values(column)
         return any(leakage.follows(values, own[self.checked_rows[known]]) for own in self.ranks)
@@ -243,14 +263,10 @@ class Selector:
         """Each output's out-of-bag predictions, and those for the same rows as new data."""
         if not self.state.problem.has_covariates:
             return []
-        model, runner, x = (
-            self.state.fitted.model,
-            self.state.runner,
-            self.data.as_predicted(self._x),
-        )
+        model, runner, x = self.state.blend, self.state.runner, self.data.as_predicted(self._x)
         out_of_bag = self.state.out_of_bag[self.checked_rows]
         if x is not self._x:
-            points = Points(x, model.sample.clusters[self.checked_rows])
+            points = Points(x, model.forest.sample.clusters[self.checked_rows])
             out_of_bag = model.estimate(points, runner) / self.state.problem.unit
         in_sample = model.estimate(Points(x), runner)
         in_sample = np.where(np.isnan(in_sample), out_of_bag, in_sample / self.state.problem.unit)

@@ -1,7 +1,7 @@
 """How far omitted confounders could move an average effect."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -9,15 +9,16 @@ import pandas as pd
 from llforest._typing import Ints
 from llforest.analysis.averages import POPULATIONS, check_rows, population_notes
 from llforest.analysis.findings import design_notes
-from llforest.analysis.gaps import usable_rows
+from llforest.analysis.missing import usable_rows
 from llforest.analysis.selection import Selector
 from llforest.design.roles import role_of
 from llforest.design.variation import blanked, variable_groups
 from llforest.engine.bounds import Bounds
 from llforest.errors import OptionError, quietly
 from llforest.families.fitting import fit_problem
-from llforest.families.outputs import Outputs
-from llforest.families.scores import Scores
+from llforest.families.parts.outputs import Outputs
+from llforest.families.parts.scores import Scores
+from llforest.families.state import EffectState
 from llforest.inference.omitted_variables import (
     BiasBound,
     Variances,
@@ -79,11 +80,11 @@ def confounding(
     selector: Selector, target_sample: str, benchmark: Any, supposed: dict[str, Any]
 ) -> Confounding:
     """Bound each output's average. `supposed` has the user's cf_y, cf_d, rho and null."""
-    family, problem, outputs = selector.family, selector.state.problem, selector.outputs
-    if not family.is_unconfounded:
+    wording, problem, outputs = selector.wording, selector.state.problem, selector.outputs
+    if not selector.equation.is_unconfounded:
         raise OptionError(
             "sensitivity() is for treatments that are as good as random given the covariates. "
-            + family.sensitivity_remedy
+            + wording.sensitivity_remedy
         )
     shares = {name: _share(name, supposed[name]) for name in ("cf_y", "cf_d")}
     rho = number("from -1 to 1", lambda value: abs(value) <= 1)("rho", supposed["rho"])
@@ -114,10 +115,10 @@ def confounding(
         rho,
         null,
         outputs,
-        outputs.index if outputs.kind else pd.Index([family.average_keys[target]]),
+        outputs.index if outputs.kind else pd.Index([wording.average_keys[target]]),
         problem.objective.sample.bounds,
-        f"Bounds on the {family.effect_name.lower()}{POPULATIONS[target]}",
-        [*notes, *design_notes(problem)],
+        f"Bounds on the {wording.effect_name.lower()}{POPULATIONS[target]}",
+        [*notes, *design_notes(selector.state)],
     )
 
 
@@ -125,7 +126,7 @@ def _variances(scores: Scores, target: str, rows: Ints, estimate: float) -> Vari
     """Return the two variances, with the representer's as a plain mean square."""
     weight, residual = scores.balancing_weight(target)[rows], scores.residual[rows]
     treatment = scores.treatment_residual[rows]
-    if target == "overlap" and len(scores.state.problem.outputs) == 1:
+    if target == "overlap" and len(scores.problem.outputs) == 1:
         # This average is the coefficient of a partially linear model, whose residual counts.
         residual = scores.outcome_residual[rows] - estimate * treatment
     return Variances(residual**2, weight**2, weight * treatment, scores.units.take(rows))
@@ -168,8 +169,8 @@ class _Refit(NamedTuple):
 
 def _refitted(selector: Selector, target: str, left_out: tuple[str, ...]) -> list[_Refit]:
     """Return each output's result from forests that lack some variables."""
-    family, problem, data = selector.family, selector.state.problem, selector.data
-    supplied = {role.name for role in family.roles if role.is_nuisance}
+    family, problem, data = selector.state.family, selector.state.problem, selector.data
+    supplied = {role.name for role in family.equation.roles if role.is_nuisance}
     roles = {key: column for key, column in data.roles.items() if role_of(key) not in supplied}
     num_trees = min(problem.options.num_trees, _BENCHMARK_TREES)
     options = replace(problem.options, num_trees=num_trees, tune_parameters="none")
@@ -180,8 +181,8 @@ def _refitted(selector: Selector, target: str, left_out: tuple[str, ...]) -> lis
     is_left_out = blanked(data.adjusted_design, np.ones((1, x.shape[1])), left_out)[0] == 0
     # The fit itself has warned of all this.
     with quietly():
-        state = fit_problem(problem, selector.state.runner, {})
-        averages, rows, found = family.averages(state), usable_rows(state), []
+        state = cast(EffectState, fit_problem(family, problem, selector.state.runner, {}))
+        averages, rows, found = state.averages, usable_rows(state), []
         for scores in averages.scores:
             estimate = averages.average(scores.output, target, rows).value
             variances = _variances(scores, target, rows, estimate)

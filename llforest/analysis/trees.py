@@ -5,20 +5,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from llforest.analysis import global_terms
-from llforest.analysis.gaps import explained
+from llforest.analysis.missing import report_missing
 from llforest.design.newdata import Rows
 from llforest.engine import memory
 from llforest.engine.equation import Penalties, build_equation
-from llforest.engine.queries import Points
 from llforest.engine.smoother import Smoother
-from llforest.families.problem import State
+from llforest.families.state import State
 
 
 def split_frequencies(state: State, max_depth: int) -> pd.DataFrame:
     """Count the splits on each of the formula's terms at each depth."""
     design = state.problem.data.design
-    counts = state.fitted.model.forest.split_counts(len(design.names), max_depth)
+    counts = state.forest.forest.split_counts(len(design.names), max_depth)
     by_term = np.add.reduceat(counts, np.unique(design.term_of, return_index=True)[1], axis=1)
     return pd.DataFrame(by_term, pd.RangeIndex(1, max_depth + 1, name="depth"), design.labels)
 
@@ -33,28 +31,28 @@ def importance(counts: pd.DataFrame, decay_exponent: float) -> pd.Series:
 
 def with_global_importance(state: State, of_splits: pd.Series) -> pd.Series:
     """Mix in any global fit's importance, by the two's shares of the estimates."""
-    if (part := state.fitted.model.global_part) is None:
+    if (overall := state.global_fit) is None:
         return of_splits
-    overall = global_terms.importance(state, part.ensemble)
-    mixed = part.shares[0] * of_splits + part.shares[1] * overall
+    share = state.blend.shares[state.blend.learners.index(overall)]
+    mixed = state.blend.shares[0] * of_splits + share * state.global_importance
     return mixed / mixed.sum() if mixed.sum() > 0 else of_splits
 
 
-def forest_weights(state: State, rows: Rows, points: Points) -> Any:
+def forest_weights(state: State, rows: Rows) -> Any:
     """Return the sparse matrix of each training row's weight for each query."""
     from scipy import sparse
 
-    model, runner = state.fitted.model, state.runner
+    model, runner = state.forest, state.runner
     no_terms = model.terms.none()
     smoother = Smoother(model.forest, build_equation(state.problem.base, no_terms), no_terms)
     none = Penalties(np.zeros((1, 1, 0)))
-    if len(points.x) > 1000:
-        probe = smoother.outcome_weights(points.take(np.arange(20)), none, runner)
+    if len(rows.x) > 1000:
+        probe = smoother.outcome_weights(rows.take(np.arange(20)), none, runner)
         memory.require(
-            36 * probe.nnz / 20 * len(points.x), "The matrix of weights", "Ask for fewer rows."
+            36 * probe.nnz / 20 * len(rows.x), "The matrix of weights", "Ask for fewer rows."
         )
-    weights = smoother.outcome_weights(points, none, runner)
-    explained(state, np.where(np.diff(weights.indptr), 0.0, np.nan), rows, "no weights")
+    weights = smoother.outcome_weights(rows, none, runner)
+    report_missing(state, np.where(np.diff(weights.indptr), 0.0, np.nan), rows, "no weights")
     if rows.withheld is not None:
         weights = sparse.csr_matrix(sparse.diags(~rows.withheld * 1.0) @ weights)
     return weights

@@ -1,8 +1,12 @@
 """The fitting functions, and the classes that they return."""
 
-from llforest.api.causal import causal_forest, ll_causal_forest
-from llforest.api.did import did_forest, ll_did_forest
-from llforest.api.instrumental import instrumental_forest, ll_instrumental_forest
+from llforest.api.causal import CausalForest, causal_forest, ll_causal_forest
+from llforest.api.did import DiDForest, did_forest, ll_did_forest
+from llforest.api.instrumental import (
+    InstrumentalForest,
+    instrumental_forest,
+    ll_instrumental_forest,
+)
 from llforest.api.lm import LMForest, ll_lm_forest, lm_forest
 from llforest.api.multi_arm_causal import (
     MultiArmCausalForest,
@@ -10,12 +14,8 @@ from llforest.api.multi_arm_causal import (
     multi_arm_causal_forest,
 )
 from llforest.api.probability import ProbabilityForest, ll_probability_forest, probability_forest
-from llforest.api.quantile import ll_quantile_forest, quantile_forest
-from llforest.api.regression import ll_regression_forest, regression_forest
-from llforest.results.causal import CausalForest, InstrumentalForest
-from llforest.results.did import DiDForest
-from llforest.results.quantile import QuantileForest
-from llforest.results.regression import RegressionForest
+from llforest.api.quantile import QuantileForest, ll_quantile_forest, quantile_forest
+from llforest.api.regression import RegressionForest, ll_regression_forest, regression_forest
 
 __all__ = [
     "CausalForest",

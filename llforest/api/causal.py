@@ -1,13 +1,18 @@
 """Forests for conditional average treatment effects."""
 
+import pandas as pd
 from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
 from llforest.api.documentation import documented
 from llforest.api.fit import either, fit_forest
-from llforest.families.causal import Causal
+from llforest.families.causal import causal
 from llforest.keywords import EffectKeywords, Estimator, LLEffectKeywords, PerRow, Table
-from llforest.results.causal import CausalForest
+from llforest.results.effects import EffectForest
+
+
+class CausalForest(EffectForest[pd.Series], family="causal"):
+    """A fitted forest for conditional average treatment effects."""
 
 
 @documented()
@@ -61,7 +66,7 @@ def ll_causal_forest(
     """
     return fit_forest(
         ll_causal_forest,
-        Causal(),
+        causal(),
         (formula, data, X, Y),
         options,
         treatment=either(treatment, W, "treatment or W"),
@@ -111,7 +116,7 @@ def causal_forest(
     """
     return fit_forest(
         causal_forest,
-        Causal(),
+        causal(),
         (formula, data, X, Y),
         options,
         treatment=either(treatment, W, "treatment or W"),

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from llforest.analysis.gaps import explained, training_rows
+from llforest.analysis.missing import report_missing, training_rows
 from llforest.design.fixed_effects import split_formula
 from llforest.design.reading import read_training_data
 from llforest.design.roles import FIXED_EFFECTS
@@ -15,14 +15,15 @@ from llforest.engine import memory
 from llforest.engine.dask_runner import make_runner
 from llforest.engine.sampling import plan_sampling
 from llforest.errors import DataWarning, OptionError, warn
-from llforest.families.family import Family
-from llforest.families.fitting import fit_problem
-from llforest.families.problem import Problem
+from llforest.families.fitting import fit_problem, for_data
+from llforest.families.parts.family import Family
+from llforest.families.parts.problem import Problem
+from llforest.families.parts.scores import warn_of
 from llforest.options import RUNNING, ListedColumns, Options, check_names, checked
 from llforest.results.forest import as_result
-from llforest.tuning.learners import is_learner
 from llforest.tuning.resolution import resolve_options
 from llforest.tuning.screening import MAX_LASSO_TERMS
+from llforest.tuning.user_estimators import is_estimator
 from llforest.user_code import user_variables
 
 _ROW_ARGUMENTS = ("sample_weights", "clusters", "fixed_effects", "controls")
@@ -56,28 +57,25 @@ def fit_forest(
     options, runner = _options(values, arguments), make_runner(**running)
     first = either(inputs[0], inputs[2], "a formula or X")
     second = either(inputs[1], inputs[3], "data (with a formula) or Y (with X)")
-    if FIXED_EFFECTS in family.roles:
+    equation, roles = family.equation, family.equation.roles
+    if FIXED_EFFECTS in roles:
         first, arguments["fixed_effects"] = split_formula(first, arguments["fixed_effects"])
-    nuisances = [role.name for role in family.roles if role.is_nuisance]
-    estimators = {name: arguments.pop(name) for name in nuisances if is_learner(arguments[name])}
+    nuisances = [role.name for role in roles if role.is_nuisance]
+    estimators = {name: arguments.pop(name) for name in nuisances if is_estimator(arguments[name])}
     controls, scope = arguments.pop("controls"), user_variables()
-    data = family.settle(
-        read_training_data(first, second, arguments, family.roles, options.missing, scope, controls)
-    )
-    data = family.arrange(data, options)
-    options = resolve_options(options, data.design, corrected, family.n_blocks(data))
-    options = family.defaults(data, options)
-    if options.global_fit == "auto" and not family.tries_global_fit(data):
+    data = read_training_data(first, second, arguments, roles, options.missing, scope, controls)
+    data = equation.rearranged(equation.checked(data), options)
+    family, n_blocks = for_data(family, data), 1 + len(equation.treatments(data))
+    options = resolve_options(options, data.design, corrected, n_blocks)
+    options = equation.with_defaults(data, options)
+    if options.global_fit == "auto" and not family.tries_global_fit:
         options = replace(options, global_fit=False)
-    runner.require_room(_fit_size(family, data, options))
+    runner.require_room(_fit_size(data, options, n_blocks, equation.outcomes(data).shape[1]))
 
-    state = fit_problem(
-        Problem(family, corrected, data, options, data.matrix()), runner, estimators
-    )
-    explained(state, state.fitted.model.out_of_bag, training_rows(state))
-    for caution in state.problem.cautions:
-        warn(caution, DataWarning)
-    family.warn_after_fit(state)
+    problem = Problem(equation, corrected, data, options, data.matrix())
+    state = fit_problem(family, problem, runner, estimators)
+    report_missing(state, state.blend.out_of_bag, training_rows(state))
+    warn_of(state.fit_warnings())
     return as_result(state)
 
 
@@ -99,7 +97,9 @@ def _options(values: dict[str, Any], arguments: dict[str, Any]) -> Options:
     return options
 
 
-def _fit_size(family: Family, data: TrainingData, options: Options) -> memory.FitSize:
+def _fit_size(
+    data: TrainingData, options: Options, n_blocks: int, n_outcomes: int
+) -> memory.FitSize:
     n_terms = n_columns = len(data.adjusted_design.names)
     variables = options.linear_correction_variables
     if isinstance(variables, ListedColumns):
@@ -109,8 +109,8 @@ def _fit_size(family: Family, data: TrainingData, options: Options) -> memory.Fi
     return memory.fit_size(
         n_columns,
         n_terms * (1 if options.ll_degree == 1 else 2),
-        family.n_blocks(data),
-        family.outcomes(data).shape[1],
+        n_blocks,
+        n_outcomes,
         plan_sampling(data.cluster_codes(), options),
         options,
     )

@@ -1,13 +1,50 @@
 """Forests for conditional effects, with an instrument."""
 
+from collections.abc import Callable
+from typing import cast
+
+import pandas as pd
 from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
+from llforest.analysis.findings import Findings
+from llforest.api.causal import CausalForest
 from llforest.api.documentation import documented
 from llforest.api.fit import either, fit_forest
-from llforest.families.instrumental import Instrumental
+from llforest.design.coding import is_binary
+from llforest.engine.bounds import UNBOUNDED
+from llforest.families.instrument_scores import InstrumentScores
+from llforest.families.instrumental import instrumental
 from llforest.keywords import EffectKeywords, Estimator, LLEffectKeywords, PerRow, Table
-from llforest.results.causal import InstrumentalForest
+from llforest.results.estimates import Estimates
+
+
+class InstrumentalForest(CausalForest, family="instrumental"):
+    """A fitted forest for conditional local average treatment effects."""
+
+    @property
+    def z_hat(self) -> pd.Series:
+        """The out-of-bag, or supplied, estimates of E[Z | X]."""
+        return self._nuisance("z_hat")
+
+    @property
+    def first_stage(self) -> Estimates:
+        """The slope of the treatment's residual on the instrument's; its squared t is F."""
+        return Estimates(self._first_stage())
+
+    def _first_stage(self) -> Findings:
+        scores = cast(InstrumentScores, self._selector.scores[0])
+        is_risk = scores.has_arms and is_binary(scores.treatment.values)
+        return Findings.of(
+            self._state,
+            scores.first_stage(),
+            pd.Index([scores.assignment.name]),
+            f"First stage: effect on {scores.treatment.name}",
+            bounds=(-1.0, 1.0) if is_risk else UNBOUNDED,
+        )
+
+    def _diagnostics(self) -> list[Callable[[], Findings]]:
+        return [self._first_stage, *super()._diagnostics()]
 
 
 @documented()
@@ -68,7 +105,7 @@ def ll_instrumental_forest(
     """
     return fit_forest(
         ll_instrumental_forest,
-        Instrumental(),
+        instrumental(),
         (formula, data, X, Y),
         options,
         treatment=either(treatment, W, "treatment or W"),
@@ -127,7 +164,7 @@ def instrumental_forest(
     """
     return fit_forest(
         instrumental_forest,
-        Instrumental(),
+        instrumental(),
         (formula, data, X, Y),
         options,
         treatment=either(treatment, W, "treatment or W"),

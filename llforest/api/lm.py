@@ -6,7 +6,7 @@ from typing_extensions import Unpack
 
 from llforest.api.documentation import documented
 from llforest.api.fit import either, fit_forest
-from llforest.families.lm import LM
+from llforest.families.lm import lm
 from llforest.keywords import (
     EffectKeywords,
     Estimator,
@@ -31,7 +31,7 @@ _ARGUMENTS = {
 }
 
 
-class LMForest(EffectForest[pd.DataFrame], family=LM):
+class LMForest(EffectForest[pd.DataFrame], family="lm"):
     """A fitted forest for varying coefficients, with a column for each regressor.
 
     The methods for effects treat each coefficient as one: `average_treatment_effect` gives their
@@ -90,7 +90,7 @@ def ll_lm_forest(
     """
     return fit_forest(
         ll_lm_forest,
-        LM(),
+        lm(),
         (formula, data, X, Y),
         options,
         regressors=either(regressors, W, "regressors or W"),
@@ -140,7 +140,7 @@ def lm_forest(
     """
     return fit_forest(
         lm_forest,
-        LM(),
+        lm(),
         (formula, data, X, Y),
         options,
         regressors=either(regressors, W, "regressors or W"),

@@ -8,8 +8,7 @@ from typing_extensions import Unpack
 
 from llforest.api.documentation import documented
 from llforest.api.fit import either, fit_forest
-from llforest.design.columns import as_level
-from llforest.families.multi_arm_causal import MultiArmCausal
+from llforest.families.multi_arm_causal import multi_arm_causal
 from llforest.keywords import (
     EffectKeywords,
     Estimator,
@@ -36,7 +35,7 @@ _ARGUMENTS = {
 }
 
 
-class MultiArmCausalForest(EffectForest[pd.DataFrame], family=MultiArmCausal):
+class MultiArmCausalForest(EffectForest[pd.DataFrame], family="multi_arm_causal"):
     """A fitted forest for several arms, with a column for each contrast, such as ``"b - a"``.
 
     To compare two other arms, test one contrast against another:
@@ -97,7 +96,7 @@ def ll_multi_arm_causal_forest(
     """
     return fit_forest(
         ll_multi_arm_causal_forest,
-        MultiArmCausal(None if baseline is None else as_level(baseline)),
+        multi_arm_causal(baseline),
         (formula, data, X, Y),
         options,
         treatment=either(treatment, W, "treatment or W"),
@@ -148,7 +147,7 @@ def multi_arm_causal_forest(
     """
     return fit_forest(
         multi_arm_causal_forest,
-        MultiArmCausal(None if baseline is None else as_level(baseline)),
+        multi_arm_causal(baseline),
         (formula, data, X, Y),
         options,
         treatment=either(treatment, W, "treatment or W"),

@@ -6,12 +6,12 @@ from typing_extensions import Unpack
 
 from llforest.api.documentation import documented
 from llforest.api.fit import fit_forest
-from llforest.families.probability import Probability
+from llforest.families.probability import probability
 from llforest.keywords import ForestKeywords, LLKeywords, Table
 from llforest.results.pointwise import PointwiseForest
 
 
-class ProbabilityForest(PointwiseForest[pd.DataFrame], family=Probability):
+class ProbabilityForest(PointwiseForest[pd.DataFrame], family="probability"):
     """A fitted forest for class probabilities, with a column for each class in level order."""
 
 
@@ -56,7 +56,7 @@ def ll_probability_forest(
     >>> fit.predict({"x": [0.1, 0.5, 0.9]}).idxmax(axis=1).tolist()
     ['a', 'b', 'c']
     """
-    return fit_forest(ll_probability_forest, Probability(), (formula, data, X, Y), options)
+    return fit_forest(ll_probability_forest, probability(), (formula, data, X, Y), options)
 
 
 @documented()
@@ -94,4 +94,4 @@ def probability_forest(
     >>> fit.predict({"x": [0.1, 0.5, 0.9]}).idxmax(axis=1).tolist()
     ['a', 'b', 'c']
     """
-    return fit_forest(probability_forest, Probability(), (formula, data, X, Y), options)
+    return fit_forest(probability_forest, probability(), (formula, data, X, Y), options)

@@ -1,14 +1,64 @@
 """Forests for conditional quantiles."""
 
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
+from llforest.analysis.missing import report_missing
 from llforest.api.documentation import documented
 from llforest.api.fit import fit_forest
-from llforest.families.quantile import Quantile
-from llforest.keywords import ForestKeywords, Levels, LLKeywords, Table
+from llforest.families.quantile import QuantileEquation, quantile, quantile_kernel
+from llforest.keywords import CorrectionKeywords, ForestKeywords, Levels, LLKeywords, Table
 from llforest.options import quantile_levels
-from llforest.results.quantile import QuantileForest
+from llforest.results.forest import FittedForest
+
+
+class QuantileForest(FittedForest, family="quantile"):
+    """A fitted forest for conditional quantiles."""
+
+    def predict(
+        self,
+        newdata: Any = None,
+        *,
+        quantiles: Levels | None = None,
+        **correction: Unpack[CorrectionKeywords],
+    ) -> pd.DataFrame:
+        """Return conditional quantiles, which never cross.
+
+        Parameters
+        ----------
+        newdata : data frame, dict or matrix, optional
+            Columns are matched by name. By default, the training rows are predicted out of bag.
+        quantiles : float or sequence of float, optional
+            Any levels in (0, 1). By default, those of the fit.
+        **correction
+            ``linear_correction_variables``, ``ll_lambda``, ``ll_weight_penalty`` or ``ll_degree``,
+            to use another correction on the same trees.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One column for each level.
+        """
+        model = self._blend_for(correction, "predict").forest
+        fitted = cast(QuantileEquation, self._problem.equation).quantiles
+        levels = quantile_levels(fitted if quantiles is None else quantiles)
+        ascending = np.sort(levels)
+        rows = self._rows(newdata)
+        if newdata is None and sorted(levels) == sorted(fitted):
+            values = model.out_of_bag
+        else:
+            values = model.estimate(rows, self._runner, quantile_kernel(ascending))
+        values = report_missing(self._state, values, rows)[:, np.searchsorted(ascending, levels)]
+        return pd.DataFrame(values, rows.index, pd.Index(levels, name="quantile"))
+
+    @property
+    def fittedvalues(self) -> pd.DataFrame:
+        """The out-of-bag quantiles."""
+        return self.predict()
 
 
 @documented()
@@ -55,9 +105,7 @@ def ll_quantile_forest(
     >>> fit.predict({"x": [0.5]}).round().to_numpy()
     array([[1., 2., 3.]])
     """
-    return fit_forest(
-        ll_quantile_forest, Quantile(quantile_levels(quantiles)), (formula, data, X, Y), options
-    )
+    return fit_forest(ll_quantile_forest, quantile(quantiles), (formula, data, X, Y), options)
 
 
 @documented()
@@ -96,6 +144,4 @@ def quantile_forest(
     >>> fit.predict({"x": [0.5]}).round().to_numpy()
     array([[1., 2., 3.]])
     """
-    return fit_forest(
-        quantile_forest, Quantile(quantile_levels(quantiles)), (formula, data, X, Y), options
-    )
+    return fit_forest(quantile_forest, quantile(quantiles), (formula, data, X, Y), options)

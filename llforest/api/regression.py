@@ -1,13 +1,42 @@
 """Forests for the conditional mean."""
 
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import pandas as pd
 from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
+from llforest._typing import Floats
+from llforest.analysis.pointwise import noise_model
 from llforest.api.documentation import documented
 from llforest.api.fit import fit_forest
-from llforest.families.regression import Regression
+from llforest.engine.blend import Blend
+from llforest.engine.queries import Points
+from llforest.families.regression import r_squared, regression
 from llforest.keywords import ForestKeywords, LLMeanKeywords, Table
-from llforest.results.regression import RegressionForest
+from llforest.results.pointwise import PointwiseForest
+from llforest.tuning.noise import NoiseModel
+
+
+class RegressionForest(PointwiseForest[pd.Series], family="regression"):
+    """A fitted forest for the conditional mean."""
+
+    @property
+    def rsquared(self) -> float:
+        """The share of the outcome's variance explained out of bag; NaN if it has none."""
+        return r_squared(self._state)
+
+    @cached_property
+    def _noise(self) -> NoiseModel:
+        return noise_model(self._state, self._blend)
+
+    def _noise_offsets(self, blend: Blend, points: Points | None) -> Callable[[float], Floats]:
+        return partial(self._offsets, None if blend is self._blend else blend, points)
+
+    def _offsets(self, other: Blend | None, points: Points | None, alpha: float) -> Floats:
+        noise = self._noise if other is None else noise_model(self._state, other)
+        return noise.offsets(points, alpha, self._runner)
 
 
 @documented()
@@ -50,7 +79,7 @@ def ll_regression_forest(
     >>> fit.predict({"x": [0.25, 0.75]}).round().tolist()
     [1.0, 3.0]
     """
-    return fit_forest(ll_regression_forest, Regression(), (formula, data, X, Y), options)
+    return fit_forest(ll_regression_forest, regression(), (formula, data, X, Y), options)
 
 
 @documented()
@@ -88,4 +117,4 @@ def regression_forest(
     >>> fit.predict({"x": [0.25, 0.75]}).round().tolist()
     [1.0, 3.0]
     """
-    return fit_forest(regression_forest, Regression(), (formula, data, X, Y), options)
+    return fit_forest(regression_forest, regression(), (formula, data, X, Y), options)

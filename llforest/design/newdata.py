@@ -6,26 +6,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from llforest._typing import Floats, Mask
+from llforest._typing import Mask
 from llforest.design.columns import Column, Table, composed, read_column
 from llforest.design.design import Design
 from llforest.design.factors import usable_rows
 from llforest.design.frames import column_of, matrix_frame, named_frame
 from llforest.design.text import numbers_in
 from llforest.design.zones import UTC
+from llforest.engine.queries import Points
 from llforest.errors import DataError, DataWarning, did_you_mean, some_of, warn
 
 # So many rows do not all lack a value by chance.
 _MANY_ROWS = 10
 
 
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """Rows to predict for. Those in `withheld` get NaN, as ``missing="drop"`` asks."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Rows(Points):
+    """Points with the user's labels and columns. Those `withheld` by missing="drop" get NaN."""
 
     index: pd.Index
     table: Table
-    x: Floats
     withheld: Mask | None = None
 
 
@@ -74,13 +74,13 @@ def read_newdata(design: Design, newdata: Any, missing: str, by_position: bool) 
     x = design.combine(values, len(frame))
     gaps = np.isnan(x)
     if missing == "keep" or not gaps.any():
-        return Rows(frame.index, table, x)
+        return Rows(x, index=frame.index, table=table)
     names = some_of(design.labels[term] for term in np.unique(design.term_of[gaps.any(axis=0)]))
     message = f"newdata has missing values in {names}, and the forest has missing={missing!r}."
     if missing == "raise":
         raise DataError(f"{message} Fill them in, or fit with missing='keep'.")
     warn(f"{message} Those rows get NaN; fit with missing='keep' to predict them.", DataWarning)
-    return Rows(frame.index, table, x, np.asarray(gaps.any(axis=1)))
+    return Rows(x, index=frame.index, table=table, withheld=np.asarray(gaps.any(axis=1)))
 
 
 def conform(column: Column, trained: Column) -> Column:

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from llforest._typing import Floats, Ints
+from llforest._typing import Floats, Ints, Mask
 from llforest.engine.forest import Forest
 from llforest.engine.terms import Terms
 
@@ -30,13 +30,25 @@ class Points:
         return Points(self.x[rows], None if self.clusters is None else self.clusters[rows])
 
 
-@dataclass(frozen=True, eq=False)
-class Queries:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Queries(Points):
     """One block of points, with their terms, as the kernels read it."""
 
-    x: Floats
     terms: Floats
-    clusters: Ints | None = None
+
+
+class Direction(Protocol):
+    """How some points move as one of the user's variables rises."""
+
+    @property
+    def columns(self) -> Mask:
+        """The columns of x that move."""
+
+    def derivative(self) -> Floats:
+        """Return each column's derivative, as points x columns."""
+
+    def ends(self) -> tuple[Floats, Floats, Floats]:
+        """Return x a short step below and above, and the variable's rise between the two."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +65,7 @@ class QueryBlocks(Sequence[Queries]):
     def __getitem__(self, index: Any) -> Any:
         block = self.points.take(self.blocks[index])
         x = np.ascontiguousarray(block.x)
-        return Queries(x, self.terms.evaluate(x), block.clusters)
+        return Queries(x, block.clusters, terms=self.terms.evaluate(x))
 
 
 def largest_block(forest: Forest) -> int:

@@ -103,6 +103,10 @@ class Sample:
         """Move estimates into the range. Their last axis is the outputs."""
         return np.clip(estimates, *self.bounds)
 
+    def least_variance(self, estimates: Floats, squared_weights: Callable[[], Floats]) -> Floats:
+        """Return a floor for pointwise variances, given the sums of the squared outcome weights."""
+        return np.zeros(1)
+
     def residuals(self, estimates: Floats) -> Floats:
         """Return rows x outcomes, with zero where there is no estimate."""
         return np.nan_to_num(self.outcomes - fitted_outcomes(self.multipliers, estimates))

@@ -21,7 +21,7 @@ STRONG_F = 10
 class PooledEffect:
     """Two-stage least squares on all the rows' residuals.
 
-    `leave_out` holds the effect without each cluster, for out-of-bag estimates. `doubt` is the
+    `leave_out` holds the effect without each cluster, for out-of-bag estimates. `std_err` is the
     standard error of the pooled effect when it stands in for a local one.
     """
 
@@ -29,7 +29,7 @@ class PooledEffect:
     leave_out: Floats
     f_statistic: float
     first_stage_noise: float
-    doubt: float
+    std_err: float
 
     def local_share(self, squared_weights: Floats) -> Floats:
         """Return how much of each local estimate to keep."""
@@ -44,7 +44,7 @@ class PooledEffect:
 
     def widen(self, variance: Floats, share: Floats) -> Floats:
         """Return the variance of a shrunken estimate, from that of the local one."""
-        mixed = (share * np.sqrt(variance) + (1 - share) * self.doubt) ** 2
+        mixed = (share * np.sqrt(variance) + (1 - share) * self.std_err) ** 2
         return np.where(share < 1, mixed, variance)
 
 
@@ -68,6 +68,6 @@ def pool(sample: Sample) -> PooledEffect:
     noise = np.average(unexplained**2, weights=weight)
     # Shrinking by F / STRONG_F is what a prior with this variance for local effects would do.
     prior = np.average(residual**2, weights=weight) / (STRONG_F * noise) if noise > 0 else 0.0
-    doubt = np.sqrt(prior + np.sum((by_cluster(residual) / first.sum()) ** 2))
+    std_err = np.sqrt(prior + np.sum((by_cluster(residual) / first.sum()) ** 2))
     f_statistic = 1 / relative_variance if relative_variance > 0 else np.inf
-    return PooledEffect(float(effect), leave_out, float(f_statistic), float(noise), float(doubt))
+    return PooledEffect(float(effect), leave_out, float(f_statistic), float(noise), float(std_err))

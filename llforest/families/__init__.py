@@ -1,1 +1,1 @@
-"""One object for each family of forest, which holds all that differs between them."""
+"""The families of forests. Each picks its `parts`, and `fitting` runs them."""

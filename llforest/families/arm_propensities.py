@@ -7,9 +7,8 @@ import numpy as np
 from llforest._typing import Floats
 from llforest.design.columns import Column
 from llforest.errors import DataError, DataWarning, OptionError, some_of, warn
-from llforest.families import exposures, levels
-from llforest.families.probability import ClassSample
-from llforest.tuning.nuisances import NuisanceForests
+from llforest.families.parts import levels, treatments
+from llforest.families.parts.nuisances import Mean, MeanLearners
 
 # Three arms of 0.33 are taken as meant.
 _SUM_TOLERANCE = 0.02
@@ -27,7 +26,7 @@ def supplied_propensities(columns: list[Column], treatment: Column, baseline: in
             f"w_hat needs a column, or a number, for each of the {len(names)} arms "
             f"({some_of(treatment.levels)}), the baseline included. It has {len(columns)}."
         )
-    columns = exposures.in_order_of(names, columns, "arm")
+    columns = treatments.in_order_of(names, columns, "arm")
     chances = np.column_stack([column.values for column in columns])
     totals = chances.sum(axis=1)
     if chances.min() < 0 or np.abs(totals - 1).max() > _SUM_TOLERANCE:
@@ -68,35 +67,31 @@ def _report_doubtful_order(chances: Floats, treatment: Column) -> None:
 
 
 def arm_propensities(
-    forests: NuisanceForests, treatment: Column, baseline: int, supplied: list[Column]
-) -> tuple[Floats, Floats]:
+    learners: MeanLearners, treatment: Column, baseline: int, supplied: list[Column]
+) -> tuple[Floats, Mean]:
     """Return rows x arms after any clipping, and before."""
     assigned = levels.indicators(treatment)
     if len(treatment.levels) == 2:
         # One probability says it all, and it is the causal forest's.
         other = 1 - baseline
         given = supplied[other] if supplied else None
+        after, before = learners.treatment_mean(assigned[:, other], given)
         clipped, unclipped = (
             np.column_stack([1 - chance, chance] if other else [chance, 1 - chance])
-            for chance in exposures.exposure_mean(forests, assigned[:, other], given)
+            for chance in (after, before.values)
         )
-        return clipped, unclipped
+        return clipped, Mean(unclipped, before.is_blended)
     if supplied:
         chances = np.column_stack([column.values for column in supplied])
-        if chances.min() > 0 and not isinstance(supplied[0], exposures.LearntColumn):
+        if chances.min() > 0 and not isinstance(supplied[0], treatments.LearntColumn):
             # These may be known. Propensities that reach 0 can only be estimates.
-            return chances, chances
+            return chances, Mean(chances)
     else:
-        base = forests.base
-        sample = ClassSample(base.x, assigned, base.clusters, base.weight)
-        chances = forests.means(sample, "treatment")
+        base = learners.forests.base
+        sample = levels.ClassSample(base.x, assigned, base.clusters, base.weight)
+        chances = learners.forests.means(sample, "treatment")
         for values, estimate in zip(assigned.T, chances.T, strict=True):
-            exposures.require_unexplained(values, estimate)
-    floors = propensity_floors(treatment)
+            treatments.require_unexplained(values, estimate)
+    floors = treatments.propensity_floors(treatment)
     is_low = (chances < floors).any(axis=1, keepdims=True)
-    return np.where(is_low, levels.nearest_probabilities(chances, floors), chances), chances
-
-
-def propensity_floors(treatment: Column) -> Floats:
-    """Return the least estimated propensity that each arm is allowed."""
-    return np.array([exposures.propensity_limits(arm)[0] for arm in levels.indicators(treatment).T])
+    return np.where(is_low, levels.nearest_probabilities(chances, floors), chances), Mean(chances)

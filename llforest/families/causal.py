@@ -1,84 +1,62 @@
 """The effect of one treatment, with two arms or a dose."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from llforest._typing import Floats
 from llforest.design.coding import is_binary, two_levels
-from llforest.design.columns import Column
 from llforest.design.roles import Role
 from llforest.design.training import TrainingData
 from llforest.errors import some_of
-from llforest.families import exposures
-from llforest.families.effects import EffectFamily, clipped_centring
-from llforest.families.outputs import Outputs
-from llforest.families.problem import Centring, Problem, State
-from llforest.families.scores import Scores
-from llforest.tuning.nuisances import NuisanceForests
+from llforest.families.parts import treatments
+from llforest.families.parts.averaging import Scoring
+from llforest.families.parts.equation import EffectEquation
+from llforest.families.parts.family import Family, registered
+from llforest.families.parts.nuisances import EffectNuisances
+from llforest.families.parts.problem import Problem
+from llforest.families.parts.scores import Scores
+from llforest.families.parts.wording import EffectWording, Facts
 
 _DOSES_LISTED = 6
 
 
-class Causal(EffectFamily):
-    """The treatment is as good as random, given the covariates."""
+@registered
+def causal() -> Family:
+    """Compose the family in which the treatment is as good as random, given the covariates."""
+    parts = CausalEquation(), CausalWording(), EffectNuisances(), Scoring()
+    return Family("causal", *parts, tries_global_fit=True)
 
-    name = "causal"
-    title = "Causal"
+
+class CausalEquation(EffectEquation):
+    """One treatment, whose mean the user may supply."""
+
     roles: ClassVar[tuple[Role, ...]] = (
-        *EffectFamily.roles,
-        exposures.TREATMENT,
-        exposures.Y_HAT,
-        exposures.W_HAT,
+        *EffectEquation.roles,
+        treatments.TREATMENT,
+        treatments.Y_HAT,
+        treatments.W_HAT,
     )
-    # Each exposure, and the argument that supplies its mean.
-    mean_arguments: ClassVar[dict[str, str]] = {"treatment": "w_hat"}
 
-    def settle(self, data: TrainingData) -> TrainingData:
-        """Read each supplied mean on its exposure's scale."""
+    def checked(self, data: TrainingData) -> TrainingData:
+        """Read each supplied mean on the scale of the column that it is for."""
         supplied = {
-            mean: exposures.as_mean_of(data.roles[mean], mean, role, data.roles[role])
-            for role, mean in self.mean_arguments.items()
+            mean: treatments.as_mean_of(data.roles[mean], mean, role, data.roles[role])
+            for role, mean in (("treatment", "w_hat"), ("instrument", "z_hat"))
             if mean in data.roles
         }
         return replace(data, roles=data.roles | supplied)
 
-    def outputs(self, data: TrainingData) -> Outputs:
-        """Name the one effect."""
-        return Outputs(["cate"])
 
-    def treatments(self, data: TrainingData) -> Sequence[Column]:
-        """Return the one treatment."""
-        return [data.roles["treatment"]]
+class CausalWording(EffectWording):
+    """The treatment has two arms, or is a dose."""
 
-    def check_exposures(self, problem: Problem) -> None:
-        """Raise if an exposure is constant, or is a covariate."""
-        for role in self.mean_arguments:
-            exposures.check_identified(problem, role, problem.data.roles[role])
+    title = "Causal"
 
-    def exposure_means(
-        self, problem: Problem, forests: NuisanceForests
-    ) -> list[tuple[Floats, Floats]]:
-        """Return each exposure's mean after any clipping, and before."""
-        roles = problem.data.roles
-        return [
-            exposures.exposure_mean(forests, roles[role].values, roles.get(mean))
-            for role, mean in self.mean_arguments.items()
-        ]
-
-    def estimate_exposures(self, problem: Problem, forests: NuisanceForests) -> Centring:
-        """Return w_hat."""
-        return clipped_centring("w_hat", *self.exposure_means(problem, forests)[0])
-
-    def make_scores(self, state: State) -> list[Scores]:
-        """Return the scores of augmented inverse-propensity weighting."""
-        return [Scores(self, state)]
-
-    def description(self, data: TrainingData) -> str:
+    def comparison(self, problem: Problem) -> str:
         """Say which arm is treated, or that the treatment is a dose."""
-        treatment = data.roles["treatment"]
+        treatment = problem.treatments[0]
         name = treatment.name
         if is_binary(treatment.values):
             control, treated = two_levels(treatment)
@@ -89,15 +67,13 @@ class Causal(EffectFamily):
         values = some_of(treatment.as_factor().levels, _DOSES_LISTED)
         return f"{text}: its values ({values}) are not separate arms."
 
-    def role_facts(self, data: TrainingData) -> list[tuple[str, Any]]:
-        """Name the exposures too."""
-        named = [(role.title(), data.roles[role].name) for role in self.mean_arguments]
-        return [*super().role_facts(data), *named]
+    def role_facts(self, problem: Problem) -> Facts:
+        """Name the treatment."""
+        return [("Treatment", problem.treatments[0].name)]
 
-    def spread_columns(self, state: State) -> dict[str, Floats]:
-        """Return the effects and the propensities."""
-        [scores] = self.scores(state)
-        if state.problem.absorber is not None:
+    def spread_columns(self, scores: Scores) -> dict[str, Floats]:
+        """Return the effects, and the propensities if there are any."""
+        if not scores.conditioning.has_propensities:
             return {"CATE": scores.effect}
         name = "propensity" if scores.has_arms else f"E[{scores.assignment.name}|X]"
         return {"CATE": scores.effect, name: scores.propensity}

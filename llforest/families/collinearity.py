@@ -1,26 +1,34 @@
 """Checks that each of several regressors varies apart from the others, and from the covariates."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from llforest._typing import Floats
 from llforest.errors import DataError, DataWarning, some_of, warn
-from llforest.families.problem import Problem
+from llforest.families.parts.problem import Problem
 
 # Shares of a regressor's variance. The first allows for data that was stored in single precision.
 _NOTHING_LEFT, _LITTLE_LEFT = 1e-10, 0.02
 _ROWS_PER_COVARIATE = 2
 
 
-def check_regressors(problem: Problem, values: Floats, means: Floats) -> None:
-    """Raise if some regressors are collinear, and warn if they nearly are."""
+def check_regressors(
+    problem: Problem, means: Floats, demean: Callable[[Floats], Floats] | None = None
+) -> None:
+    """Raise if some regressors are collinear, and warn if they nearly are.
+
+    Any fixed effects are taken out by `demean`.
+    """
+    values = problem.effects.treatment_values(problem.data)
     rows = np.flatnonzero(problem.units.weight > 0)
     names, scale = np.array(problem.outputs.labels, dtype=object), values[rows].std(axis=0)
     raw, residuals = (_centred(each[rows]) / scale for each in (values, values - means))
     x = problem.adjusted.x
     stages, covariates = {"": raw}, x[:, ~np.isnan(x[rows]).any(axis=0)]
-    if problem.absorber is not None:
+    if demean is not None:
         # From here on, only the variation that the fixed effects leave counts.
-        raw, covariates = problem.absorber.demean(values)[rows], problem.absorber.demean(covariates)
+        raw, covariates = demean(values)[rows], demean(covariates)
         raw, residuals = raw / raw.std(axis=0), residuals * scale / raw.std(axis=0)
         stages[", given the fixed effects"] = raw
     stages[", given w_hat"], covariates = residuals, covariates[rows]

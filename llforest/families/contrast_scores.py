@@ -1,24 +1,18 @@
 """The scores for one of three or more arms against the baseline, and their overlap."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from llforest._typing import Floats, Ints, Mask
 from llforest.design.columns import Column
-from llforest.families.arm_propensities import propensity_floors
-from llforest.families.overlap import Overlap, thin_limit
-from llforest.families.scores import Scores
+from llforest.families.parts.overlap import Overlap, thin_limit
+from llforest.families.parts.scores import Scores
+from llforest.families.parts.treatments import propensity_floors
 from llforest.inference import averages
 from llforest.inference.regressions import regress
 from llforest.inference.uncertainty import Linearised
-
-if TYPE_CHECKING:
-    from llforest.families.multi_arm_causal import MultiArmCausal
 
 # The overlap average warns if more than this share of its weight is on thin rows.
 _MOSTLY_THIN = 0.5
@@ -27,18 +21,17 @@ _MOSTLY_THIN = 0.5
 class ContrastScores(Scores):
     """A row's residual counts in the contrast's two arms alone, over its chance of its arm."""
 
-    family: MultiArmCausal
-
     @property
     def factor(self) -> Column:
         """The treatment, with all its arms."""
-        return self.state.problem.data.roles["treatment"]
+        return self.problem.data.roles["treatment"]
 
     @cached_property
     def pair(self) -> tuple[int, int]:
         """The positions of the contrast's arm and of the baseline among the levels."""
-        data = self.state.problem.data
-        return self.family.other_arms(data)[self.output], self.family.baseline_arm(data)
+        arms = self.problem.effects.arms(self.problem.data)
+        assert arms is not None
+        return arms.others[self.output], arms.baseline
 
     @cached_property
     def sign(self) -> Floats:
@@ -54,7 +47,7 @@ class ContrastScores(Scores):
     @property
     def chances(self) -> Floats:
         """The propensities, as rows x arms."""
-        return self.centring["w_hat"]
+        return self.nuisances["w_hat"]
 
     @cached_property
     def own_chance(self) -> Floats:
@@ -87,11 +80,6 @@ class ContrastScores(Scores):
     def leading_targets(self) -> tuple[str, ...]:
         """The populations that treat all arms alike."""
         return ("all", "overlap")
-
-    @cached_property
-    def overlap(self) -> Overlap:
-        """How likely each row is to be in the two arms."""
-        return ContrastOverlap(self)
 
     def population(self, target: str, rows: Ints) -> Ints:
         """Return those of some rows that a target's average describes."""
@@ -201,7 +189,7 @@ class ContrastOverlap(Overlap):
     def count_clipped(self, before: Scores, rows: Ints) -> str | None:
         """Say how many of the two arms' propensities were raised to their floors."""
         factor, floors = self.scores.factor, propensity_floors(self.scores.factor)
-        counts = (before.centring["w_hat"][rows] < floors).sum(axis=0)
+        counts = (before.nuisances["w_hat"][rows] < floors).sum(axis=0)
         raised = [
             f"P({factor.name} = {factor.levels[arm]}) to {floors[arm]:.3g} in {counts[arm]} rows"
             for arm in self.scores.pair

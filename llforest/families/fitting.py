@@ -1,57 +1,75 @@
-"""From a problem to its fit: the nuisances, the forest, and any global fit."""
+"""From a problem to its fit: the nuisances, the forest, the global fit, and their blend."""
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
+from llforest.design.training import TrainingData
+from llforest.engine.blend import Blend
 from llforest.engine.runner import Runner
-from llforest.errors import OptionError
-from llforest.families.effects import EffectFamily
-from llforest.families.exposures import LearntColumn
-from llforest.families.global_fits import with_global_fit
-from llforest.families.problem import Problem, State
-from llforest.families.supplied_nuisances import nuisance_cautions
+from llforest.errors import DataError
+from llforest.families.fixed_effects.absorbing import with_fixed_effects
+from llforest.families.parts.family import Family
+from llforest.families.parts.nuisances import MeanLearners
+from llforest.families.parts.problem import Problem
+from llforest.families.parts.treatments import LearntColumn
+from llforest.families.state import State, state_of
+from llforest.global_fit.learner import GlobalLearner
+from llforest.global_fit.search import MIN_CLUSTERS, MIN_ROWS, GlobalSearch
+from llforest.tuning.blending import with_learners
 from llforest.tuning.fitting import fit_model
-from llforest.tuning.global_fit.search import GlobalSearch
-from llforest.tuning.learners import Learner
-from llforest.tuning.nuisances import NuisanceForests
+from llforest.tuning.nuisance_forests import NuisanceForests
+from llforest.tuning.user_estimators import UserEstimator
 
 
-def fit_problem(problem: Problem, runner: Runner, estimators: Mapping[str, Any]) -> State:
+def for_data(family: Family, data: TrainingData) -> Family:
+    """Return a family with the further parts that some data call for."""
+    return with_fixed_effects(family) if data.columns_of("fixed_effects") else family
+
+
+def fit_problem(
+    family: Family, problem: Problem, runner: Runner, estimators: Mapping[str, Any]
+) -> State:
     """Fit everything. `estimators` are the user's own, for some of the nuisances."""
     options = problem.options
     forests = NuisanceForests.on(problem.adjusted, problem.for_nuisances(options), runner)
     search = GlobalSearch(problem.adjusted, forests.candidates, options, runner)
-    if options.global_fit and problem.absorber is None:
-        forests = replace(forests, search=search)
-    supplied = _with_learnt(problem, estimators)
-    centring = problem.family.estimate_nuisances(supplied, forests)
-    cautions = nuisance_cautions(replace(supplied, centring=centring), forests)
-    problem = replace(problem, centring=centring, nuisance_cautions=cautions)
+    supplied = _with_learnt(family, problem, estimators) if estimators else problem
+    learners = MeanLearners(forests, search if options.global_fit else None)
+    nuisances, is_blended, effects = family.nuisances.estimate(supplied, learners)
+    problem = replace(problem, nuisances=nuisances)
     if problem.data.with_controls is not None:
         # The effects that came with y_hat may vary with the controls, so they are not kept.
-        forests = NuisanceForests.on(problem.base, options, runner)
-        search = search.restricted_to(problem.base, forests.candidates)
-    fitted = fit_model(problem.objective, forests.columns, forests.candidates, options, runner)
-    if options.global_fit:
-        fitted = with_global_fit(problem, fitted, search)
-    return State(problem, fitted, runner)
+        forests, effects = NuisanceForests.on(problem.base, options, runner), None
+        search = GlobalSearch(problem.base, forests.candidates, options, runner)
+
+    tuned = fit_model(problem.objective, forests.columns, forests.candidates, options, runner)
+    others = [GlobalLearner(search, effects)] if options.global_fit else []
+    if (found := with_learners(tuned.model, others, problem.objective)) is None:
+        if options.global_fit is True:
+            raise DataError(
+                f"global_fit=True needs a covariate that varies, and at least {MIN_ROWS} rows and "
+                f"{MIN_CLUSTERS} clusters with weight. Any treatment must vary in several "
+                'clusters. Use global_fit="auto".'
+            )
+        return state_of(family, problem, tuned, Blend.of(tuned.model), runner)
+
+    # The global fit is kept if it lowers the out-of-bag error, or clearly lowers a nuisance's. The
+    # shares allow for noise already, and a stricter test would keep just the luckiest fits.
+    blend, shares = found
+    is_kept = options.global_fit is True or is_blended or shares.gain > 0
+    last = [trial for trial in tuned.trials if trial["chosen"]][-1]
+    own = {"stage": "global", "error": shares.error, "gain_in_se": shares.gain, "chosen": is_kept}
+    tuned = replace(tuned, trials=[*tuned.trials, last | own])
+    return state_of(family, problem, tuned, blend if is_kept else Blend.of(tuned.model), runner)
 
 
-def _with_learnt(problem: Problem, estimators: Mapping[str, Any]) -> Problem:
+def _with_learnt(family: Family, problem: Problem, estimators: Mapping[str, Any]) -> Problem:
     """Return the problem as if the estimators' cross-fitted predictions had been supplied."""
-    if not estimators:
-        return problem
-    if problem.absorber is not None:
-        raise OptionError(
-            f"An estimator for {next(iter(estimators))} would take the fixed effects for effects "
-            "of the covariates. With fixed effects, leave the nuisances to the forest."
-        )
-    family, data, learnt = cast(EffectFamily, problem.family), problem.data, {}
-    for role in family.roles:
-        if role.name in estimators:
-            learner = Learner(estimators[role.name], role.name, problem.adjusted, problem.options)
-            for k, values in enumerate(family.learn(data, learner)):
-                key = f"{role.name}[{k}]" if role.several else role.name
-                learnt[key] = LearntColumn(key, "number", values)
+    data, learnt = problem.data, {}
+    for role in (role for role in family.equation.roles if role.name in estimators):
+        own = UserEstimator(estimators[role.name], role.name, problem.adjusted, problem.options)
+        for k, values in enumerate(family.nuisances.learn(problem, own)):
+            key = f"{role.name}[{k}]" if role.several else role.name
+            learnt[key] = LearntColumn(key, "number", values)
     return replace(problem, data=replace(data, roles=data.roles | learnt))

@@ -8,7 +8,7 @@ from llforest._typing import Floats, Ints
 from llforest.design.columns import Column
 from llforest.engine.shrinkage import STRONG_F
 from llforest.errors import DataError, WeakInstrumentWarning, some_of
-from llforest.families.scores import Doubt, Scores
+from llforest.families.parts.scores import Caution, Scores
 from llforest.inference.averages import doubly_robust_scores
 from llforest.inference.regressions import regress, slopes
 from llforest.inference.uncertainty import (
@@ -43,12 +43,12 @@ class InstrumentScores(Scores):
     @property
     def assignment(self) -> Column:
         """The instrument."""
-        return self.state.problem.data.roles["instrument"]
+        return self.problem.data.roles["instrument"]
 
     @property
     def propensity(self) -> Floats:
         """The instrument's mean, given the covariates."""
-        return self.centring["z_hat"]
+        return self.nuisances["z_hat"]
 
     @property
     def targets(self) -> tuple[str, ...]:
@@ -63,12 +63,12 @@ class InstrumentScores(Scores):
     @property
     def debiasing(self) -> Floats:
         """The factor on each row's outcome in its score."""
-        return self.inverse_weight / self.centring["compliance"]
+        return self.inverse_weight / self.nuisances["compliance"]
 
     @cached_property
     def reduced_forms(self) -> tuple[Floats, Floats]:
         """The scores for the instrument's effect on the outcome, and on the treatment."""
-        compliance, z = self.centring["compliance"], self.assignment_residual
+        compliance, z = self.nuisances["compliance"], self.assignment_residual
         weight = self.inverse_weight
         return (
             doubly_robust_scores(self.outcome_residual, z, compliance * self.effect, weight),
@@ -112,29 +112,21 @@ class InstrumentScores(Scores):
     def _overall_stage(self) -> SamplingDistribution | None:
         return self._stage_in(None)
 
-    def doubts(self, rows: Ints, target: str) -> list[Doubt]:
-        """Add a weak instrument."""
-        weakness = self.weakness(rows, target)
-        weak: list[Doubt] = [(weakness, WeakInstrumentWarning)] if weakness else []
-        return super().doubts(rows, target) + weak
-
-    def group_doubts(self, groups: dict[object, Ints], target: str) -> list[Doubt]:
-        """Add the groups that lack a first stage."""
-        doubts = super().group_doubts(groups, target)
-        weak = [key for key, rows in groups.items() if self._is_weak(self._stage_in(rows), target)]
-        if weak:
-            change = 'target_sample="compliers" and ' if target == "all" else ""
-            message = (
-                f"The instrument is weak (F below {STRONG_F}) in the groups {some_of(weak)}. Use "
-                f"{change}conf_int(weak_robust=True)."
-            )
-            doubts.append((message, WeakInstrumentWarning))
-        return doubts
-
-    def weakness(self, rows: Ints, target: str) -> str | None:
-        """Describe whichever weakness of the instrument matters to this target, if there is one."""
+    def own_cautions(self, rows: Ints, target: str) -> list[Caution]:
+        """Describe whichever weakness of the instrument matters to this target."""
         local = self._local_weakness(rows) if target == "all" else None
-        return " ".join(filter(None, [self._overall_weakness(rows, target), local])) or None
+        weakness = " ".join(filter(None, [self._overall_weakness(rows, target), local]))
+        return [(weakness, WeakInstrumentWarning)] if weakness else []
+
+    def own_group_cautions(self, groups: dict[object, Ints], target: str) -> list[Caution]:
+        """Name the groups that lack a first stage."""
+        weak = [key for key, rows in groups.items() if self._is_weak(self._stage_in(rows), target)]
+        change = 'target_sample="compliers" and ' if target == "all" else ""
+        message = (
+            f"The instrument is weak (F below {STRONG_F}) in the groups {some_of(weak)}. Use "
+            f"{change}conf_int(weak_robust=True)."
+        )
+        return [(message, WeakInstrumentWarning)] if weak else []
 
     def strength_notes(self, rows: Ints) -> list[str]:
         """Say how strong the instrument is, overall and locally."""
@@ -173,10 +165,10 @@ class InstrumentScores(Scores):
 
     def _shrinkage_report(self, rows: Ints) -> str:
         """Say for what share of some rows the first stage is locally weak."""
-        model = self.state.fitted.model
+        model = self.fit.forest
         if model.local_share is None:
             return "This saved forest does not shrink weakly instrumented CATEs. Refit it to do so."
-        kept, pooled = model.local_share[rows], model.pooled.effect / self.state.problem.unit[0]
+        kept, pooled = model.local_share[rows], model.pooled.effect / self.problem.unit[0]
         if not (kept < 1).any():
             return f"The local first stage has F of at least {STRONG_F} at every row."
         return (
@@ -187,7 +179,7 @@ class InstrumentScores(Scores):
 
     def _local_weakness(self, rows: Ints) -> str | None:
         """Describe an instrument that is weak for a good part of some rows, if it is."""
-        kept = self.state.fitted.model.local_share
+        kept = self.fit.forest.local_share
         weak = rows[:0] if kept is None else rows[kept[rows] < 0.5]
         if len(weak) <= _WEAK_SHARE * len(rows):
             return None

@@ -1,8 +1,7 @@
 """The effect of one treatment, identified by an instrument."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -11,25 +10,34 @@ from llforest.design.roles import Role
 from llforest.design.training import TrainingData
 from llforest.engine.model import Model
 from llforest.engine.runner import Runner
-from llforest.engine.sample import Sample
-from llforest.errors import DataError, WeakInstrumentWarning, warn
-from llforest.families import absorbing, exposures
-from llforest.families.causal import Causal
-from llforest.families.effects import clipped_centring
-from llforest.families.family import Section
+from llforest.engine.sample import EffectSample, Sample
+from llforest.errors import DataError
+from llforest.families.causal import CausalEquation, CausalWording
 from llforest.families.instrument_scores import InstrumentScores
-from llforest.families.problem import Centring, Problem, State
-from llforest.families.scores import Scores
-from llforest.tuning.learners import Learner
+from llforest.families.parts import treatments
+from llforest.families.parts.averaging import Averages, Scoring
+from llforest.families.parts.equation import Nuisances
+from llforest.families.parts.family import Family, registered
+from llforest.families.parts.nuisances import (
+    EffectNuisances,
+    MeanLearners,
+    NuisanceFit,
+    Within,
+    with_propensities,
+)
+from llforest.families.parts.problem import Problem
+from llforest.families.parts.scores import Scores
+from llforest.families.parts.wording import Facts, Section
+from llforest.options import Options
 from llforest.tuning.loss import Objective
-from llforest.tuning.nuisances import NuisanceForests
+from llforest.tuning.nuisance_forests import NuisanceForests
 
 # Local first stages are kept on the side of the average one, and at least this share of it.
 _MIN_COMPLIANCE = 0.2
 # The sign of an instrument changes no effect, so the order of its labels is never doubted.
 _INSTRUMENT = Role(
     "instrument",
-    exposures.as_exposure,
+    treatments.as_assignment,
     is_modelled=True,
     one_column_remedy="Choose one, or combine them into one index, such as the fitted first stage.",
 )
@@ -46,111 +54,102 @@ _POPULATIONS = {
 class ReducedForm(Objective):
     """Squared error in the part of the treatment that the instrument moves."""
 
-    def steady(self, model: Model, runner: Runner) -> Model:
+    def shrunk(self, model: Model, runner: Runner) -> Model:
         """Shrink the estimates where the first stage is weak."""
         return model.with_shrinkage(runner)
 
 
-class Instrumental(Causal):
-    """The instrument is as good as random, and moves the outcome only through the treatment."""
+@registered
+def instrumental() -> Family:
+    """Compose the family whose instrument is as good as random, and acts only by the treatment."""
+    scoring = Scoring(InstrumentScores, warns_at_fit=True)
+    parts = InstrumentEquation(), InstrumentWording(), InstrumentNuisances(), scoring
+    return Family("instrumental", *parts, tries_global_fit=True)
 
-    name = "instrumental"
-    title = "Instrumental"
-    roles = (*Causal.roles, _INSTRUMENT, Role("z_hat", is_nuisance=True))
-    loss_name, short_loss_name = "reduced-form loss", "IV loss"
-    effect_name = "Average local effect"
+
+class InstrumentEquation(CausalEquation):
+    """The causal forest's equation, with the instrument's residual as its instrument."""
+
+    roles = (*CausalEquation.roles, _INSTRUMENT, Role("z_hat", is_nuisance=True))
     is_unconfounded = False
-    sensitivity_remedy = (
-        "Ask it of a causal forest whose treatment is the instrument: the effect here is zero "
-        "just when that one is."
-    )
-    average_keys: ClassVar = {"all": "LATE", "overlap": "ATO", "compliers": "compliers"}
-    # Scripts look this estimate up as "LATE", but it is not the effect on compliers.
-    printed_names: ClassVar = {"LATE": "mean of tau(X)"}
-    mean_arguments: ClassVar = {"treatment": "w_hat", "instrument": "z_hat"}
 
-    def learn(self, data: TrainingData, learner: Learner) -> Sequence[Floats]:
-        """Add the instrument's mean."""
-        if learner.argument != "z_hat":
-            return super().learn(data, learner)
-        return [learner.mean(data.roles["instrument"].values)]
-
-    def nuisance_shapes(self, data: TrainingData) -> dict[str, tuple[int, ...]]:
-        """Add the instrument's mean, and its local effect on the treatment."""
-        return super().nuisance_shapes(data) | dict.fromkeys(
-            ("z_hat", "compliance"), data.index.shape
-        )
-
-    def estimate_exposures(self, problem: Problem, forests: NuisanceForests) -> Centring:
-        """Return w_hat, z_hat and the compliance."""
-        (w_hat, _), (z_hat, unclipped) = self.exposure_means(problem, forests)
-        compliance = _compliance(problem, forests, w_hat, z_hat)
-        return clipped_centring("z_hat", z_hat, unclipped, w_hat=w_hat, compliance=compliance)
-
-    def absorb_exposures(
-        self, problem: Problem, forests: NuisanceForests
-    ) -> tuple[Centring, Floats]:
-        """Add z_hat and the compliance, and return the part of the treatment that is moved."""
-        centring, roles = super().absorb_exposures(problem, forests)[0], problem.data.roles
-        instrument, supplied = roles["instrument"], roles.get("z_hat")
-        z_hat, z_level = absorbing.exposure_mean(
-            problem, forests, instrument, supplied.values if supplied else None
-        )
-        compliance = _compliance(problem, forests, centring["w_hat"], z_hat)
-        centring = centring.replacing("z_hat", z_hat).replacing("compliance", compliance)
-        return centring, (compliance * (instrument.values - z_level))[:, None]
-
-    def objective_on(
-        self, problem: Problem, rows: Any, base: Sample, centring: Centring
+    def objective(
+        self, data: TrainingData, rows: Any, base: Sample, nuisances: Nuisances, options: Options
     ) -> Objective:
         """Return the reduced form's loss: the R-loss is biased if the treatment is endogenous."""
-        sample = self.residualised(problem, rows, base, centring)
-        weight = base.averaging_weights(problem.options.equalize_cluster_weights)
+        sample = cast(EffectSample, super().objective(data, rows, base, nuisances, options).sample)
+        weight = base.averaging_weights(options.equalize_cluster_weights)
         [y], [w] = sample.outcomes.T, sample.treatments.T
-        z = problem.data.roles["instrument"].values[rows] - centring["z_hat"]
+        z = data.roles["instrument"].values[rows] - nuisances["z_hat"]
         scaled = _first_stage(w, z, weight) * z
         # Only the part of the treatment that the instrument moves is exogenous. Taking out the
         # average effect of the rest cuts noise, and guards against error in that part.
-        moved = centring["compliance"] * z / sample.unit[0]
+        moved = nuisances["compliance"] * z / sample.unit[0]
         average = weight @ (scaled * y) / (weight @ (scaled * w))
         sample = replace(sample, instruments=scaled[:, None])
         return ReducedForm(sample, (y - average * (w - moved))[:, None], moved[:, None], weight)
 
-    def make_scores(self, state: State) -> list[Scores]:
-        """Return the scores for the ratio of the instrument's two effects."""
-        return [InstrumentScores(self, state)]
 
-    def instrument_scores(self, state: State) -> InstrumentScores:
-        """Return those scores, which also know the first stage."""
-        [scores] = self.scores(state)
-        assert isinstance(scores, InstrumentScores)
-        return scores
+class InstrumentNuisances(EffectNuisances):
+    """Adds z_hat, and the compliance: the instrument's local effect on the treatment."""
 
-    def warn_after_fit(self, state: State) -> None:
-        """Warn of a weak instrument."""
-        rows = np.flatnonzero(state.usable)
-        if len(rows) and (weakness := self.instrument_scores(state).weakness(rows, "all")):
-            warn(weakness, WeakInstrumentWarning)
+    def shapes(self, problem: Problem) -> dict[str, tuple[int, ...]]:
+        """Add those two."""
+        return super().shapes(problem) | dict.fromkeys(("z_hat", "compliance"), (len(problem.x),))
 
-    def population_notes(self, data: TrainingData, target: str) -> list[str]:
-        """Tell the three averages apart."""
-        return [_POPULATIONS[target]]
+    def treatment_means(self, problem: Problem, learners: MeanLearners) -> NuisanceFit:
+        """Record the clipping of z_hat alone, since only that is a divisor."""
+        roles, treatment = problem.data.roles, super().treatment_means(problem, learners)
+        z_hat, before = learners.treatment_mean(roles["instrument"].values, roles.get("z_hat"))
+        w_hat, nuisances = (
+            treatment.nuisances["w_hat"],
+            with_propensities("z_hat", z_hat, before)[0],
+        )
+        compliance = _compliance(problem, learners.forests, w_hat, z_hat)
+        nuisances = nuisances.replacing(w_hat=w_hat, compliance=compliance)
+        return NuisanceFit(nuisances, treatment.is_blended or before.is_blended)
 
-    def summary_targets(self, state: State, rows: Ints) -> list[str]:
-        """Show the effect on compliers with the two others that it is taken for."""
-        targets = super().summary_targets(state, rows)
-        return [*targets, "overlap", "all"] if targets == ["compliers"] else targets
+    def beside_fixed_effects(
+        self, problem: Problem, forests: NuisanceForests, nuisances: Nuisances, within: Within
+    ) -> tuple[Nuisances, Floats]:
+        """Add z_hat and the compliance, and return the part of the treatment that is moved."""
+        instrument, supplied = problem.data.roles["instrument"], problem.data.roles.get("z_hat")
+        z_hat, z_level = within.mean(instrument, supplied.values if supplied else None)
+        w_hat = nuisances["w_hat"][:, 0]
+        compliance = _compliance(problem, forests, w_hat, z_hat)
+        moved = compliance * (instrument.values - z_level)
+        return nuisances.replacing(w_hat=w_hat, z_hat=z_hat, compliance=compliance), moved[:, None]
 
-    def summary_section(self, state: State) -> Section:
-        """Report the instrument's strength first."""
-        section, rows = super().summary_section(state), np.flatnonzero(state.usable)
-        if len(rows):
-            section.notes[:0] = self.instrument_scores(state).strength_notes(rows)
-        return section
 
-    def spread_columns(self, state: State) -> dict[str, Floats]:
+class InstrumentWording(CausalWording):
+    """The three averages are easily taken for each other, so they are shown together."""
+
+    title = "Instrumental"
+    loss_name, short_loss_name = "reduced-form loss", "IV loss"
+    effect_name = "Average local effect"
+    average_keys: ClassVar = {"all": "LATE", "overlap": "ATO", "compliers": "compliers"}
+    # Scripts look this estimate up as "LATE", but it is not the effect on compliers.
+    printed_names: ClassVar = {"LATE": "mean of tau(X)"}
+    populations = _POPULATIONS
+    shown_beside: ClassVar = {"compliers": ["overlap", "all"]}
+    sensitivity_remedy = (
+        "Ask it of a causal forest whose treatment is the instrument: the effect here is zero "
+        "just when that one is."
+    )
+
+    def role_facts(self, problem: Problem) -> Facts:
+        """Name the instrument too."""
+        return [*super().role_facts(problem), ("Instrument", problem.data.roles["instrument"].name)]
+
+    def spread_columns(self, scores: Scores) -> dict[str, Floats]:
         """Add the compliance."""
-        return super().spread_columns(state) | {"compliance": state.problem.centring["compliance"]}
+        return super().spread_columns(scores) | {"compliance": scores.nuisances["compliance"]}
+
+    def effect_section(self, averages: Averages, rows: Ints) -> Section:
+        """Report the instrument's strength first."""
+        section = super().effect_section(averages, rows)
+        strength = cast(InstrumentScores, averages.scores[0]).strength_notes(rows)
+        return replace(section, notes=strength + section.notes)
 
 
 def _compliance(problem: Problem, forests: NuisanceForests, w_hat: Floats, z_hat: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 
@@ -11,17 +11,29 @@ from llforest.design.columns import Column
 from llforest.design.roles import Role
 from llforest.design.training import TrainingData
 from llforest.errors import DataError, OptionError, some_of
-from llforest.families import collinearity, exposures
-from llforest.families.effects import EffectFamily, clipped_centring
-from llforest.families.outputs import Outputs
-from llforest.families.partial_scores import PartialScores
-from llforest.families.problem import Centring, Problem, State
-from llforest.families.scores import Scores
-from llforest.tuning.nuisances import NuisanceForests
+from llforest.families.collinearity import check_regressors
+from llforest.families.parts import treatments
+from llforest.families.parts.averaging import Scoring
+from llforest.families.parts.equation import EffectEquation, Nuisances
+from llforest.families.parts.family import Family, registered
+from llforest.families.parts.nuisances import (
+    EffectNuisances,
+    Mean,
+    MeanLearners,
+    NuisanceFit,
+    Within,
+    with_propensities,
+)
+from llforest.families.parts.outputs import Outputs
+from llforest.families.parts.partial_scores import PartialScores
+from llforest.families.parts.problem import Fit, Problem
+from llforest.families.parts.scores import Conditioning, Scores
+from llforest.families.parts.wording import EffectWording, Facts
+from llforest.tuning.nuisance_forests import NuisanceForests
 
 
 def _as_regressor(role: str, column: Column) -> Column:
-    column = exposures.as_exposure("regressor", column)
+    column = treatments.as_assignment("regressor", column)
     if coding.is_binary(column.values):
         coding.report_doubtful_order(column, "regressor", "1", '"{}"')
     return column
@@ -30,22 +42,30 @@ def _as_regressor(role: str, column: Column) -> Column:
 REGRESSORS = Role("regressors", _as_regressor, is_modelled=True, several=True)
 
 
-class LM(EffectFamily):
+@registered
+def lm() -> Family:
+    """Compose the family."""
+    parts = RegressorEquation(), RegressorWording(), RegressorNuisances(), Scoring(_scores)
+    return Family("lm", *parts, tries_global_fit=True)
+
+
+def _scores(fit: Fit, output: int, conditioning: Conditioning) -> Scores:
+    """Return a coefficient's scores. With one regressor, they are the causal forest's."""
+    kind = Scores if len(fit.problem.outputs) == 1 else PartialScores
+    return kind(fit, output, conditioning)
+
+
+class RegressorEquation(EffectEquation):
     """The outcome is linear in the regressors, with coefficients that vary with the covariates."""
 
-    name = "lm"
-    title = "Varying-Coefficient"
     roles = (
-        *EffectFamily.roles,
+        *EffectEquation.roles,
         REGRESSORS,
-        exposures.Y_HAT,
-        replace(exposures.W_HAT, several=True),
+        treatments.Y_HAT,
+        replace(treatments.W_HAT, several=True),
     )
-    margeff_title = "Average marginal effects on the coefficients"
-    further_gap = ", or the regressors are collinear among their neighbours"
-    effect_name = "Average coefficient"
 
-    def settle(self, data: TrainingData) -> TrainingData:
+    def checked(self, data: TrainingData) -> TrainingData:
         """Name the regressors that have no name, and match any supplied means to them."""
         regressors = [
             replace(column, name=f"w{k + 1}") if column.name == f"regressors[{k}]" else column
@@ -68,8 +88,8 @@ class LM(EffectFamily):
                     f"w_hat needs a column, or a number, for each of the {len(names)} regressors "
                     f"({some_of(names)}). It has {len(means)}."
                 )
-            for k, mean in enumerate(exposures.in_order_of(names, means, "regressor")):
-                roles[f"w_hat[{k}]"] = exposures.as_mean_of(
+            for k, mean in enumerate(treatments.in_order_of(names, means, "regressor")):
+                roles[f"w_hat[{k}]"] = treatments.as_mean_of(
                     mean, "w_hat", "regressor", regressors[k]
                 )
         return replace(data, roles=data.roles | roles)
@@ -82,45 +102,48 @@ class LM(EffectFamily):
         """Name each coefficient after its regressor."""
         return Outputs([column.name for column in self.treatments(data)], "regressor")
 
-    def check_exposures(self, problem: Problem) -> None:
-        """Raise if a regressor is constant, or is a covariate."""
-        for regressor in self.treatments(problem.data):
-            exposures.check_identified(problem, "regressor", regressor)
 
-    def absorb_exposures(self, problem: Problem, forests: NuisanceForests) -> tuple[Centring, None]:
-        """Check too that the fixed effects leave each regressor some variation of its own."""
-        centring, values = (
-            super().absorb_exposures(problem, forests)[0],
-            self.treatment_values(problem.data),
-        )
-        if values.shape[1] > 1:
-            collinearity.check_regressors(problem, values, centring["w_hat"])
-        return centring, None
+class RegressorNuisances(EffectNuisances):
+    """w_hat has a column for each regressor, and each must keep some variation of its own."""
 
-    def estimate_exposures(self, problem: Problem, forests: NuisanceForests) -> Centring:
-        """Return w_hat, with a column for each regressor."""
-        regressors, supplied = self.treatments(problem.data), problem.data.columns_of("w_hat")
+    def treatment_means(self, problem: Problem, learners: MeanLearners) -> NuisanceFit:
+        """Clip only a lone regressor's, since with several no propensity is a divisor."""
+        supplied = problem.data.columns_of("w_hat")
         means = [
-            exposures.exposure_mean(forests, column.values, supplied[k] if supplied else None)
-            for k, column in enumerate(regressors)
+            learners.treatment_mean(column.values, supplied[k] if supplied else None)
+            for k, column in enumerate(problem.treatments)
         ]
-        clipped, unclipped = map(np.column_stack, zip(*means, strict=True))
-        if len(regressors) == 1:
-            return clipped_centring("w_hat", clipped, unclipped)
-        collinearity.check_regressors(problem, self.treatment_values(problem.data), unclipped)
-        # With several regressors no propensity is a divisor, so none needs clipping.
-        return Centring({"w_hat": unclipped})
+        w_hat = np.column_stack([mean.values for _, mean in means])
+        is_blended = any(mean.is_blended for _, mean in means)
+        if len(means) == 1:
+            return with_propensities("w_hat", means[0][0][:, None], Mean(w_hat, is_blended))
+        check_regressors(problem, w_hat)
+        return NuisanceFit(Nuisances({"w_hat": w_hat}), is_blended)
 
-    def make_scores(self, state: State) -> list[Scores]:
-        """Return each coefficient's scores. With one regressor, they are the causal forest's."""
-        n_regressors = len(state.problem.outputs)
-        kind = Scores if n_regressors == 1 else PartialScores
-        return [kind(self, state, output) for output in range(n_regressors)]
+    def beside_fixed_effects(
+        self, problem: Problem, forests: NuisanceForests, nuisances: Nuisances, within: Within
+    ) -> tuple[Nuisances, None]:
+        """Check the variation that the fixed effects leave."""
+        if len(problem.treatments) > 1:
+            check_regressors(problem, nuisances["w_hat"], within.demean)
+        return nuisances, None
 
-    def description(self, data: TrainingData) -> str:
+
+class RegressorWording(EffectWording):
+    """Effects are called coefficients."""
+
+    title = "Varying-Coefficient"
+    margeff_title = "Average marginal effects on the coefficients"
+    nan_reason = ", or the regressors are collinear among their neighbours"
+    effect_name = "Average coefficient"
+    populations: ClassVar = {
+        "overlap": "Rows are weighted by each regressor's variance, given all else."
+    }
+
+    def comparison(self, problem: Problem) -> str:
         """Say what a unit of each regressor is."""
-        regressors = self.treatments(data)
-        others = ", with the others held fixed" * (len(regressors) > 1)
+        regressors = problem.treatments
+        others = ", with the others held fixed" if len(regressors) > 1 else ""
         codings = [
             f" {column.name} is 1 for {column.levels[1]}, and 0 for {column.levels[0]}."
             for column in regressors
@@ -128,15 +151,10 @@ class LM(EffectFamily):
         ]
         return f"Each coefficient is per unit of its regressor{others}.{''.join(codings)}"
 
-    def population_notes(self, data: TrainingData, target: str) -> list[str]:
-        """Say how overlap weights the rows."""
-        note = "Rows are weighted by each regressor's variance, given all else."
-        return [note] if target == "overlap" else []
-
-    def axis_label(self, data: TrainingData) -> str:
+    def axis_label(self, problem: Problem) -> str:
         """Name the coefficient."""
         return "coefficient"
 
-    def role_facts(self, data: TrainingData) -> list[tuple[str, Any]]:
+    def role_facts(self, problem: Problem) -> Facts:
         """Count the regressors."""
-        return [*super().role_facts(data), ("Regressors", len(self.treatments(data)))]
+        return [("Regressors", len(problem.treatments))]

@@ -3,30 +3,41 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from llforest._typing import Floats, Ints
 from llforest.design.coding import Arms
-from llforest.design.columns import Column, Level
+from llforest.design.columns import Column, Level, as_level
 from llforest.design.roles import Role
 from llforest.design.training import TrainingData
-from llforest.engine.sample import Sample
+from llforest.engine.sample import EffectSample, Sample
 from llforest.errors import DataError, DataWarning, OptionError, did_you_mean, some_of, warn
-from llforest.families import exposures, levels
 from llforest.families.arm_propensities import arm_propensities, supplied_propensities
-from llforest.families.contrast_scores import ContrastScores
-from llforest.families.effects import EffectFamily, clipped_centring
-from llforest.families.family import Family, Section
-from llforest.families.outputs import Outputs
-from llforest.families.partial_scores import PartialScores
-from llforest.families.problem import Centring, Problem, State
-from llforest.families.scores import Scores
-from llforest.tuning.learners import Learner
+from llforest.families.contrast_scores import ContrastOverlap, ContrastScores
+from llforest.families.parts import levels, treatments
+from llforest.families.parts.averaging import Averages, Scoring
+from llforest.families.parts.equation import EffectEquation, Nuisances
+from llforest.families.parts.family import Family, registered
+from llforest.families.parts.nuisances import (
+    EffectNuisances,
+    MeanLearners,
+    NuisanceFit,
+    Within,
+    with_propensities,
+)
+from llforest.families.parts.outputs import Outputs
+from llforest.families.parts.overlap import Overlap, overlap_of
+from llforest.families.parts.partial_scores import PartialScores
+from llforest.families.parts.problem import Fit, Problem
+from llforest.families.parts.scores import Conditioning, Scores
+from llforest.families.parts.wording import EffectWording, Facts, Section
+from llforest.options import Options
 from llforest.tuning.loss import Objective
-from llforest.tuning.nuisances import NuisanceForests
+from llforest.tuning.nuisance_forests import NuisanceForests
+from llforest.tuning.user_estimators import UserEstimator
 
 _MIN_ARM_ROWS = 5
 # An arm is rare if it has under this share of an even arm's rows, and too few for this many leaves.
@@ -46,25 +57,34 @@ _POPULATION_NOTES = {
 }
 
 
+@registered
+def multi_arm_causal(baseline: Any) -> Family:
+    """Compose the family for contrasts with a baseline, by default the first arm."""
+    baseline = None if baseline is None else as_level(baseline)
+    parts = ArmEquation(baseline), ArmWording(), ArmNuisances(), Scoring(_scores, _overlap)
+    return Family(
+        "multi_arm_causal", *parts, tries_global_fit=True, arguments={"baseline": baseline}
+    )
+
+
+def _scores(fit: Fit, output: int, conditioning: Conditioning) -> Scores:
+    """Return a contrast's scores. With two arms, they are the causal forest's."""
+    # Without propensities, the arms' indicators are plain regressors.
+    several = ContrastScores if conditioning.has_propensities else PartialScores
+    return (Scores if len(fit.problem.outputs) == 1 else several)(fit, output, conditioning)
+
+
+def _overlap(scores: Scores) -> Overlap:
+    return ContrastOverlap(scores) if isinstance(scores, ContrastScores) else overlap_of(scores)
+
+
 @dataclass(frozen=True)
-class MultiArmCausal(EffectFamily):
-    """The treatments are the indicators of the arms other than `baseline`, by default the first."""
+class ArmEquation(EffectEquation):
+    """The treatments are the indicators of the arms other than the `baseline`."""
 
-    baseline: Level | None = None
+    baseline: Level | None
 
-    name = "multi_arm_causal"
-    title = "Multi-Arm Causal"
-    roles = (*EffectFamily.roles, ARMS, exposures.Y_HAT, replace(exposures.W_HAT, several=True))
-    further_gap = ", or some arm is absent among their neighbours"
-
-    def saved_arguments(self) -> dict[str, Any]:
-        """Keep the baseline."""
-        return {"baseline": self.baseline}
-
-    @classmethod
-    def from_saved(cls, saved: dict[str, Any]) -> Family:
-        """Restore the baseline."""
-        return cls(saved["baseline"])
+    roles = (*EffectEquation.roles, ARMS, treatments.Y_HAT, replace(treatments.W_HAT, several=True))
 
     def baseline_arm(self, data: TrainingData) -> int:
         """Return the baseline's position among the levels."""
@@ -79,22 +99,12 @@ class MultiArmCausal(EffectFamily):
             f"{did_you_mean(str(self.baseline), list(map(str, arms)))}"
         )
 
-    def other_arms(self, data: TrainingData) -> list[int]:
-        """Return the position of each contrast's arm."""
-        return self.arms(data).others
-
     def arms(self, data: TrainingData) -> Arms:
         """Return the levels."""
         treatment = data.roles["treatment"]
         return Arms(treatment.name, treatment.levels, self.baseline_arm(data))
 
-    def learn(self, data: TrainingData, learner: Learner) -> Sequence[Floats]:
-        """Learn all the arms' chances at once."""
-        if learner.argument != "w_hat":
-            return super().learn(data, learner)
-        return list(learner.chances(data.roles["treatment"].codes).T)
-
-    def settle(self, data: TrainingData) -> TrainingData:
+    def checked(self, data: TrainingData) -> TrainingData:
         """Refuse arms with next to no rows, and put any supplied propensities in level order."""
         treatment, baseline = data.roles["treatment"], self.baseline_arm(data)
         counts = levels.level_counts(treatment, data.weights())
@@ -113,7 +123,7 @@ class MultiArmCausal(EffectFamily):
         """Name the contrasts."""
         arms = data.roles["treatment"].levels
         baseline = arms[self.baseline_arm(data)]
-        return Outputs([f"{arms[arm]} - {baseline}" for arm in self.other_arms(data)], "contrast")
+        return Outputs([f"{arms[arm]} - {baseline}" for arm in self.arms(data).others], "contrast")
 
     def w_hat_outputs(self, data: TrainingData) -> Outputs:
         """Name the arms."""
@@ -121,88 +131,98 @@ class MultiArmCausal(EffectFamily):
 
     def treatments(self, data: TrainingData) -> Sequence[Column]:
         """Return the indicators of the contrasts' arms."""
-        return [_indicator(data.roles["treatment"], arm) for arm in self.other_arms(data)]
+        return [_indicator(data.roles["treatment"], arm) for arm in self.arms(data).others]
 
-    def expected_treatments(self, data: TrainingData, centring: Centring) -> Floats:
+    def expected_treatments(self, data: TrainingData, w_hat: Floats) -> Floats:
         """Return those arms' propensities."""
-        return np.take(centring["w_hat"], self.other_arms(data), axis=1)
+        return np.take(w_hat, self.arms(data).others, axis=1)
 
-    def with_all_columns(self, data: TrainingData, expected: Floats) -> Floats:
-        """Give the baseline what the other arms leave."""
-        return np.insert(expected, self.baseline_arm(data), 1 - expected.sum(axis=1), axis=1)
-
-    def check_exposures(self, problem: Problem) -> None:
-        """Raise if the treatment or an arm is a covariate, and warn of rare arms."""
-        treatment = problem.data.roles["treatment"]
-        exposures.check_identified(problem, "treatment", treatment)
-        for arm in range(len(treatment.levels)):
-            exposures.check_identified(problem, "treatment", _indicator(treatment, arm))
-        _report_rare_arms(problem)
-
-    def estimate_exposures(self, problem: Problem, forests: NuisanceForests) -> Centring:
-        """Return w_hat, for all arms."""
-        data = problem.data
-        treatment, supplied = data.roles["treatment"], data.columns_of("w_hat")
-        chances = arm_propensities(forests, treatment, self.baseline_arm(data), supplied)
-        return clipped_centring("w_hat", *chances)
-
-    def objective_on(
-        self, problem: Problem, rows: Any, base: Sample, centring: Centring
+    def objective(
+        self, data: TrainingData, rows: Any, base: Sample, nuisances: Nuisances, options: Options
     ) -> Objective:
         """Treat all arms alike in the penalty, the splits and the lasso, whatever the baseline."""
-        data, sample = problem.data, self.residualised(problem, rows, base, centring)
+        plain = super().objective(data, rows, base, nuisances, options)
         treatment = data.roles["treatment"]
         if len(treatment.levels) == 2:
-            return Objective.of(sample, problem.options)
+            return plain
         corners = _simplex_corners(len(treatment.levels))
-        coding = corners[self.other_arms(data)] - corners[self.baseline_arm(data)]
-        residuals = levels.indicators(treatment)[rows] - centring["w_hat"]
-        sample = replace(sample, coding=coding, balanced=residuals)
-        return Objective.of(sample, problem.options, residuals)
+        coding = corners[self.arms(data).others] - corners[self.baseline_arm(data)]
+        residuals = levels.indicators(treatment)[rows] - nuisances["w_hat"]
+        sample = replace(cast(EffectSample, plain.sample), coding=coding, balanced=residuals)
+        return Objective.of(sample, options, residuals)
 
     def is_estimable(self, data: TrainingData, rows: Ints) -> bool:
         """Whether some rows hold every arm."""
         return bool(levels.level_counts(data.roles["treatment"].take(rows), None).all())
 
-    def make_scores(self, state: State) -> list[Scores]:
-        """Return each contrast's scores. With two arms, they are the causal forest's."""
-        n_contrasts = len(state.problem.outputs)
-        # Beside fixed effects, w_hat is no chance, and the arms' indicators are plain regressors.
-        several = ContrastScores if state.problem.absorber is None else PartialScores
-        kind = Scores if n_contrasts == 1 else several
-        return [kind(self, state, output) for output in range(n_contrasts)]
 
-    def description(self, data: TrainingData) -> str:
+class ArmNuisances(EffectNuisances):
+    """w_hat has a column for every arm, the baseline's too."""
+
+    def learn(self, problem: Problem, estimator: UserEstimator) -> Sequence[Floats]:
+        """Learn all the arms' chances at once."""
+        if estimator.argument != "w_hat":
+            return super().learn(problem, estimator)
+        return list(estimator.chances(problem.data.roles["treatment"].codes).T)
+
+    def check_identified(self, problem: Problem) -> None:
+        """Raise if the treatment or an arm is a covariate, and warn of rare arms."""
+        super().check_identified(problem)
+        treatment = problem.data.roles["treatment"]
+        for arm in range(len(treatment.levels)):
+            treatments.check_identified(problem, "treatment", _indicator(treatment, arm))
+        _report_rare_arms(problem)
+
+    def treatment_means(self, problem: Problem, learners: MeanLearners) -> NuisanceFit:
+        """Return the arms' propensities."""
+        treatment, supplied = problem.data.roles["treatment"], problem.data.columns_of("w_hat")
+        chances = arm_propensities(learners, treatment, _baseline(problem), supplied)
+        return with_propensities("w_hat", *chances)
+
+    def beside_fixed_effects(
+        self, problem: Problem, forests: NuisanceForests, nuisances: Nuisances, within: Within
+    ) -> tuple[Nuisances, None]:
+        """Give the baseline what the other arms leave."""
+        others = nuisances["w_hat"]
+        w_hat = np.insert(others, _baseline(problem), 1 - others.sum(axis=1), axis=1)
+        return nuisances.replacing(w_hat=w_hat), None
+
+
+class ArmWording(EffectWording):
+    """Effects are contrasts with the baseline."""
+
+    title = "Multi-Arm Causal"
+    nan_reason = ", or some arm is absent among their neighbours"
+
+    def comparison(self, problem: Problem) -> str:
         """Name the baseline."""
-        treatment = data.roles["treatment"]
-        baseline = treatment.levels[self.baseline_arm(data)]
+        treatment = problem.data.roles["treatment"]
+        baseline = treatment.levels[_baseline(problem)]
         return f"Each arm is compared with the baseline, {treatment.name} = {baseline}."
 
-    def population_notes(self, data: TrainingData, target: str) -> list[str]:
-        """Say whom the contrasts are averaged over."""
-        is_described = target in _POPULATION_NOTES and not data.columns_of("fixed_effects")
-        return [_POPULATION_NOTES[target]] if is_described else []
+    def population(self, scores: Scores, target: str) -> str | None:
+        """Say whom the contrasts are averaged over, if that goes by their propensities."""
+        return _POPULATION_NOTES.get(target) if scores.conditioning.has_propensities else None
 
-    def propensities(self, state: State) -> tuple[dict[str, Floats], str]:
+    def propensities(self, scores: Scores) -> tuple[dict[str, Floats], str]:
         """Return all rows' chances of each arm."""
-        treatment, chances = state.problem.data.roles["treatment"], state.problem.centring["w_hat"]
+        treatment = scores.problem.data.roles["treatment"]
         names = [f"P({treatment.name} = {level})" for level in treatment.levels]
-        return dict(zip(names, chances.T, strict=True)), "the rows"
+        return dict(zip(names, scores.nuisances["w_hat"].T, strict=True)), "the rows"
 
-    def role_facts(self, data: TrainingData) -> list[tuple[str, Any]]:
+    def role_facts(self, problem: Problem) -> Facts:
         """Name the treatment, and count its arms."""
-        treatment = data.roles["treatment"]
-        own = [("Treatment", treatment.name), ("Arms", len(treatment.levels))]
-        return [*super().role_facts(data), *own]
+        treatment = problem.data.roles["treatment"]
+        return [("Treatment", treatment.name), ("Arms", len(treatment.levels))]
 
-    def spread_columns(self, state: State) -> dict[str, Floats]:
-        """Return the contrasts and the propensities."""
-        chances = self.propensities(state)[0] if state.problem.absorber is None else {}
-        return super().spread_columns(state) | chances
+    def spread_columns(self, scores: Scores) -> dict[str, Floats]:
+        """Return the contrasts, and the propensities if there are any."""
+        chances = self.propensities(scores)[0] if scores.conditioning.has_propensities else {}
+        return super().spread_columns(scores) | chances
 
-    def summary_section(self, state: State) -> Section:
+    def effect_section(self, averages: Averages, rows: Ints) -> Section:
         """Begin with each arm's size and raw mean."""
-        problem, section = state.problem, super().summary_section(state)
+        problem, section = averages.problem, super().effect_section(averages, rows)
         treatment, weight = problem.data.roles["treatment"], problem.units.weight
         mass = np.bincount(treatment.codes, weight)
         totals = np.bincount(treatment.codes, weight * problem.base.outcomes[:, 0])
@@ -211,8 +231,12 @@ class MultiArmCausal(EffectFamily):
             "share": mass / mass.sum(),
             "unadjusted mean": totals / mass,
         }
-        frame = pd.DataFrame(arms, self.w_hat_outputs(problem.data).index)
+        frame = pd.DataFrame(arms, problem.effects.w_hat_outputs(problem.data).index)
         return replace(section, tables={"Arms": frame, **section.tables})
+
+
+def _baseline(problem: Problem) -> int:
+    return cast(ArmEquation, problem.equation).baseline_arm(problem.data)
 
 
 def _indicator(treatment: Column, arm: int) -> Column:

@@ -14,10 +14,12 @@ from llforest.core.grow.relabel import Relabeller
 from llforest.core.predict.local_quantiles import quantile_path
 from llforest.design.training import TrainingData
 from llforest.engine.sample import Sample
-from llforest.families.family import Family, Section
-from llforest.families.outputs import Outputs
-from llforest.families.problem import Problem, State
-from llforest.options import quantile_levels
+from llforest.families.parts.equation import Equation, Nuisances
+from llforest.families.parts.family import Family, registered
+from llforest.families.parts.outputs import Outputs
+from llforest.families.parts.problem import Fit
+from llforest.families.parts.wording import Section, Wording
+from llforest.options import Options, quantile_levels
 from llforest.tuning.lasso import ScreeningLasso
 from llforest.tuning.loss import COARSE_LAMBDAS, Objective
 
@@ -96,41 +98,44 @@ class Pinball(Objective):
         return [location, self.lasso(terms, np.abs(residual), rows)]
 
 
+@registered
+def quantile(quantiles: Any) -> Family:
+    """Compose the family for the levels that splits and tuning aim at."""
+    own = quantile_levels(quantiles)
+    return Family(
+        "quantile", QuantileEquation(own), QuantileWording(), arguments={"quantiles": own}
+    )
+
+
 @dataclass(frozen=True)
-class Quantile(Family):
-    """`quantiles` are the levels that splits and tuning aim at, in the user's order."""
+class QuantileEquation(Equation):
+    """The `quantiles` are in the user's order."""
 
     quantiles: tuple[float, ...]
-
-    name = "quantile"
-    title = "Quantile"
-    loss_name = short_loss_name = "pinball loss"
-
-    def saved_arguments(self) -> dict[str, Any]:
-        """Keep the levels."""
-        return {"quantiles": self.quantiles}
-
-    @classmethod
-    def from_saved(cls, saved: dict[str, Any]) -> Family:
-        """Check the levels again."""
-        return cls(quantile_levels(saved["quantiles"]))
 
     def outputs(self, data: TrainingData) -> Outputs:
         """Name the levels, which the model holds in ascending order."""
         return Outputs(sorted(self.quantiles), "quantile")
 
-    def objective(self, problem: Problem) -> Objective:
+    def objective(
+        self, data: TrainingData, rows: Any, base: Sample, nuisances: Nuisances, options: Options
+    ) -> Objective:
         """Return the pinball loss."""
-        base, levels = problem.base, np.sort(self.quantiles)
-        sample = QuantileSample(base.x, base.outcomes, base.clusters, base.weight, levels=levels)
-        return Pinball.of(sample, problem.options)
+        own = np.sort(self.quantiles)
+        sample = QuantileSample(base.x, base.outcomes, base.clusters, base.weight, levels=own)
+        return Pinball.of(sample, options)
 
-    def summary_section(self, state: State) -> Section:
+
+class QuantileWording(Wording):
+    """The summary shows calibration."""
+
+    title = "Quantile"
+    loss_name = short_loss_name = "pinball loss"
+
+    def section(self, fit: Fit) -> Section:
         """Tabulate how many outcomes fall below each quantile."""
-        rows, problem = state.usable, state.problem
-        if not rows.any():
-            return Section()
-        units, fitted = problem.units.take(rows), state.out_of_bag[rows]
+        rows, problem = fit.usable, fit.problem
+        units, fitted = problem.units.take(rows), fit.out_of_bag[rows]
         outcome = problem.base.outcomes[rows]
         frame = pd.DataFrame(
             {

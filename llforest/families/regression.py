@@ -1,36 +1,36 @@
 """The conditional mean."""
 
-from typing import Any
-
 import numpy as np
 
-from llforest.design.training import TrainingData
-from llforest.families.family import Family
-from llforest.families.problem import State
+from llforest.families.parts.equation import Equation
+from llforest.families.parts.family import Family, registered
+from llforest.families.parts.problem import Fit
+from llforest.families.parts.wording import Facts, Wording
 
 
-class Regression(Family):
-    """One outcome, no regressor, and squared error: the defaults of every family."""
+@registered
+def regression() -> Family:
+    """Compose the family for one outcome, no regressor and squared error."""
+    return Family("regression", Equation(), RegressionWording(), tries_global_fit=True)
 
-    name = "regression"
+
+class RegressionWording(Wording):
+    """Errors are in the outcome's units."""
+
     title = "Regression"
     short_loss_name = "RMSE"
 
-    def tries_global_fit(self, data: TrainingData) -> bool:
-        """Look for one in any data."""
-        return True
-
-    def error_facts(self, state: State, errors: dict[str, float]) -> list[tuple[str, Any]]:
+    def error_facts(self, fit: Fit, errors: dict[str, float]) -> Facts:
         """Report R-squared, and the errors in the outcome's units."""
         roots = {kind: max(error, 0) ** 0.5 for kind, error in errors.items()}
-        return [("R-squared", f"{r_squared(state):.3f}"), *super().error_facts(state, roots)]
+        return [("R-squared", f"{r_squared(fit):.3f}"), *super().error_facts(fit, roots)]
 
 
-def r_squared(state: State) -> float:
+def r_squared(fit: Fit) -> float:
     """Return the share of the outcome's variance explained out of bag; NaN if it has none."""
-    rows = state.usable
-    outcome = state.problem.base.outcomes[rows, 0]
+    rows = fit.usable
+    outcome = fit.problem.base.outcomes[rows, 0]
     if not rows.any() or np.ptp(outcome) == 0:
         return float("nan")
-    units = state.problem.units.take(rows)
-    return float(1 - state.error / units.mean((outcome - units.mean(outcome)) ** 2))
+    units = fit.problem.units.take(rows)
+    return float(1 - fit.error / units.mean((outcome - units.mean(outcome)) ** 2))

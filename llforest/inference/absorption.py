@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from llforest._typing import Array, Floats, Ints
+from llforest._typing import Floats, Ints
 from llforest.errors import DataError
 
 _TOLERANCE = 1e-11
@@ -30,10 +30,6 @@ class Absorber:
             pyhdfe.create(codes[self._used, None], drop_singletons=False, compute_degrees=False)
             for codes in groupings
         ]
-
-    def take(self, rows: Array) -> "Absorber":
-        """Return the absorber for some rows alone."""
-        return Absorber([codes[rows] for codes in self.groupings], self.weight[rows])
 
     def demean(self, values: Floats) -> Floats:
         """Return what the fixed effects leave of a vector, or of each column of a matrix."""

@@ -7,7 +7,7 @@ and must not be taken for them.
 
 import numpy as np
 
-from llforest._typing import Floats, Ints
+from llforest._typing import Floats
 from llforest.inference.riesz import Basis
 from llforest.inference.uncertainty import Units
 
@@ -81,29 +81,6 @@ def is_from_one_covariate(values: Floats, x: Floats) -> bool:
         n_pairs = len(np.unique(column + 1j * values))
         if n_pairs == n_distinct and (n_distinct <= len(x) / 4 or follows(values, column)):
             return True
-    return False
-
-
-def is_from_rule(values: Floats, arms: Ints, x: Floats, is_prediction: bool) -> bool:
-    """Whether groups of rows are a rule's arms, or an arm's rows that meet one more condition.
-
-    A rule on one discrete covariate is also a group that anyone might ask for. It counts only if
-    the values are known to be the rule's prediction.
-    """
-    levels = np.unique(values)
-    if not 2 <= len(levels) <= _FEW_VALUES or np.ptp(arms) == 0:
-        return False
-    discrete = x[:, [len(np.unique(column)) <= _FEW_VALUES for column in x.T]]
-    if not is_prediction and is_from_one_covariate(arms.astype(float), discrete):
-        return False
-    if len(np.unique(arms + 1j * values)) == len(np.unique(arms)):
-        return True
-    for inside in (values == level for level in levels):
-        own = arms == arms[inside][0]
-        if inside.sum() >= _FEW_VALUES and own[inside].all():
-            is_condition = is_from_one_covariate(1.0 * inside[own], x[own])
-            if is_condition and not is_from_one_covariate(1.0 * inside, x):
-                return True
     return False
 
 

@@ -8,7 +8,7 @@ import threading
 
 import numpy as np
 
-from llforest._typing import Floats
+from llforest._typing import Floats, Ints
 from llforest.errors import thread_filter
 from llforest.inference.leakage import is_from_one_covariate
 
@@ -49,6 +49,20 @@ def determines(x: Floats, dose: Floats, n_units: int) -> bool:
     left = dose - columns @ np.linalg.lstsq(columns, dose, rcond=None)[0]
     is_linear = len(x) > 2 * columns.shape[1] and left.std() <= 1e-3 * dose.std()
     return bool(is_linear or is_from_one_covariate(dose, x))
+
+
+def deciding_columns(x: Floats, labels: Floats) -> Ints:
+    """Return the columns on which a small tree gives some labels exactly; or none."""
+    from sklearn.tree import DecisionTreeClassifier
+
+    if x.size == 0:
+        return np.zeros(0, int)
+    ranks = np.column_stack([np.unique(column, return_inverse=True)[1] for column in x.T])
+    codes = np.unique(labels, return_inverse=True)[1]
+    with _ONE_AT_A_TIME:
+        tree = DecisionTreeClassifier(max_leaf_nodes=2 * _MOST_LEAVES, random_state=0)
+        is_exact = np.array_equal(tree.fit(ranks, codes).predict(ranks), codes)
+    return np.flatnonzero((tree.feature_importances_ > 0) & is_exact)
 
 
 def _standardised(x: Floats) -> Floats:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from llforest.analysis.findings import Findings
+from llforest.analysis.findings import Curve, EventStudy, Findings, GroupEffects
 from llforest.errors import some_of
 from llforest.inference.hypotheses import anderson_rubin, pointwise_alpha
 from llforest.reporting.tables import Report, TextTable, estimates_table
@@ -21,14 +21,14 @@ def findings_table(parts: Sequence[Findings], alpha: float = 0.05, title: str = 
     letter = "z" if all(np.isinf(part.distribution.df).all() for part in parts) else "t"
     frame = pd.concat([part.printed_frame(alpha) for part in parts])
     frame = frame.drop(columns=["band_lower", "band_upper"], errors="ignore")
-    return estimates_table(title or parts[0].title, frame, letter, parts[0].one_sided, alpha)
+    return estimates_table(title or parts[0].title, frame, letter, parts[0].is_one_sided, alpha)
 
 
 def findings_summary(found: Findings, alpha: float) -> Report:
     """Return the table, with all its notes."""
-    notes = [] if found.output_of is None else _equality_notes(found)
-    notes += [] if found.base_time is None else event_study_notes(found, alpha)
-    notes += [_band_note(found, alpha)] if found.is_curve else []
+    notes = _equality_notes(found) if isinstance(found, GroupEffects) else []
+    notes += event_study_notes(found, alpha) if isinstance(found, EventStudy) else []
+    notes += [_band_note(found, alpha)] if isinstance(found, Curve) else []
     notes += [f"Outcome: {found.outcome}. Rows: {found.distribution.nobs}.", *found.notes]
     return Report([findings_table([found], alpha)], notes + interval_notes(found, alpha))
 
@@ -43,7 +43,7 @@ def _result(test: Any) -> str:
     return f"{name} = {float(test.statistic):.2f}, p = {float(test.pvalue):.3g}"
 
 
-def pre_trend_notes(found: Findings) -> list[str]:
+def pre_trend_notes(found: EventStudy) -> list[str]:
     """Report the test of parallel trends, and the leads that it leaves out."""
     test = found.pre_trend_test()
     if test is None:
@@ -54,7 +54,7 @@ def pre_trend_notes(found: Findings) -> list[str]:
     return notes
 
 
-def event_study_notes(found: Findings, alpha: float) -> list[str]:
+def event_study_notes(found: EventStudy, alpha: float) -> list[str]:
     """Add where changes are measured from, and how wide the band is."""
     base = f"Changes are measured from event time {found.base_time}."
     return [*pre_trend_notes(found), f"{base} {_band_note(found, alpha)}"]
@@ -68,7 +68,7 @@ def _band_note(found: Findings, alpha: float) -> str:
     )
 
 
-def _equality_notes(found: Findings) -> list[str]:
+def _equality_notes(found: GroupEffects) -> list[str]:
     """Report the test of equal effects, and the groups that it leaves out."""
     test = found.equality_test()
     if test is None:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from llforest._typing import Floats
-from llforest.families.outputs import Outputs
+from llforest.families.parts.outputs import Outputs
 from llforest.inference.uncertainty import SamplingDistribution, critical_value
 from llforest.reporting.drawing import (
     GUIDE,

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from llforest.analysis.corrections import chosen_params
-from llforest.families.problem import State
+from llforest.families.state import State
 from llforest.reporting.tables import Report, format_number, frame_table, list_table
 
 _BEST_SHOWN = 8
@@ -29,7 +29,7 @@ def _describe_lambda(ll_lambda: float | tuple[float, float]) -> str:
 def tuning_facts(state: State) -> list[tuple[str, Any]]:
     """Return each setting, and whether it was given, chosen or left at its default."""
     problem, facts = state.problem, []
-    searched = {trial["min_node_size"] for trial in state.fitted.trials}
+    searched = {trial["min_node_size"] for trial in state.tuned.trials}
     for name, value in chosen_params(state).items():
         chosen = name not in problem.options.given or getattr(problem.options, name) in (
             "auto",
@@ -65,11 +65,11 @@ def tuning_summary(state: State, all_trials: pd.DataFrame) -> Report:
         shown = shown.astype(object).map(lambda v: "" if pd.isna(v) else format_number(v))
         title = f"Stage {stage}: the best {len(shown)} of {len(trials)} trials"
         tables.append(frame_table(title, shown.rename_axis("trial")))
-    loss = state.problem.family.loss_name
+    loss = state.wording.loss_name
     note = (
         f"Errors are out-of-bag {loss}. The leaf size and lambda take the lowest error. "
         "Squares, residual splits, tuned parameters, and a lambda below 0.3 for screened terms, "
-        "must gain more than one standard error. A global fit must lower the error, or a "
-        "nuisance's by one standard error."
+        "must gain more than one standard error. A global fit is kept if it lowers the error, or "
+        "lowers that of y_hat or w_hat by more than one standard error."
     )
     return Report(tables, [note])

@@ -20,7 +20,7 @@ from llforest.results.study import StudyMethods
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from llforest.reporting.forest import Headline
+    from llforest.reporting.summary import Headline
 
 
 class EffectForest(StudyMethods[ByRow]):
@@ -31,7 +31,7 @@ class EffectForest(StudyMethods[ByRow]):
     """
 
     def _nuisance(self, name: str) -> pd.Series:
-        return pd.Series(self._problem.centring[name], self._data.index, name=name, copy=True)
+        return pd.Series(self._problem.nuisances[name], self._data.index, name=name, copy=True)
 
     @property
     def y_hat(self) -> pd.Series:
@@ -41,8 +41,10 @@ class EffectForest(StudyMethods[ByRow]):
     @property
     def w_hat(self) -> ByRow:
         """The out-of-bag, or supplied, estimates of E[W | X]; for arms, the propensities."""
-        values = self._problem.centring["w_hat"].reshape(len(self._data.index), -1)
-        return self._family.w_hat_outputs(self._data).by_row(values, self._data.index, "w_hat")
+        values = self._problem.nuisances["w_hat"].reshape(len(self._data.index), -1)
+        return self._problem.effects.w_hat_outputs(self._data).by_row(
+            values, self._data.index, "w_hat"
+        )
 
     def get_scores(self) -> ByRow:
         """Return the doubly robust scores, whose mean in any group is its average effect.
@@ -181,37 +183,40 @@ class EffectForest(StudyMethods[ByRow]):
         """Draw the propensities of each arm on `ax`, and return the axes."""
         from llforest.reporting import plots
 
-        if self._problem.absorber is not None:
+        scores = self._selector.scores[0]
+        if not scores.conditioning.has_propensities:
             raise OptionError("The overlap plot needs propensities, and fixed effects leave none.")
-        return plots.overlap(*self._family.propensities(self._state), ax)
+        return plots.overlap(*self._selector.wording.propensities(scores), ax)
 
     def _diagnostics(self) -> list[Callable[[], Findings]]:
         """Return what a summary shows under the averages."""
-        return [partial(pointwise.calibration_test, self._state)] * self._problem.has_covariates
+        calibration = partial(pointwise.calibration_test, self._state)
+        return [calibration] if self._problem.has_covariates else []
 
     def _headline(self) -> Headline:
-        headline, family = super()._headline(), self._family
-        headline.notes.append(family.description(self._data))
+        headline = super()._headline()
+        selector = self._selector
+        headline.notes.append(selector.comparison)
         rows = np.flatnonzero(self._state.usable)
-        if len(rows) == 0:
+        lead = selector.averages.leading_target(rows) if len(rows) else None
+        if lead is None:
             return headline
-        targets = family.summary_targets(self._state, rows)
+        targets = [lead, *selector.wording.shown_beside.get(lead, [])]
         if len(targets) > 1:
-            headline.averages_title = f"{family.effect_name}s"
+            headline.averages_title = f"{selector.wording.effect_name}s"
         steps: list[tuple[list[Findings], Callable[[], Findings]]] = [
             (headline.averages, partial(averages.average_effect, self._selector, target, None))
             for target in targets
         ]
-        steps += [(headline.others, step) for step in self._diagnostics() if targets]
+        steps += [(headline.others, step) for step in self._diagnostics()]
         # The summary's notes say what the warnings would.
         with quietly():
             for found, step in steps:
                 try:
                     found.append(step())
                 except DataError as error:
-                    headline.notes += [str(error)] * (str(error) not in headline.notes)
-        if headline.averages:
-            headline.notes += [
-                note for each in targets for note in self._selector.averages.population_notes(each)
-            ]
+                    if str(error) not in headline.notes:
+                        headline.notes.append(str(error))
+        for target in targets if headline.averages else ():
+            headline.notes += averages.population_notes(selector, target)[1:]
         return headline

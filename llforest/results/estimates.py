@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from llforest._typing import Floats
-from llforest.analysis.findings import Findings
+from llforest.analysis.findings import Curve, EventStudy, Findings, GroupEffects, RankedEffects
 from llforest.engine.bounds import UNBOUNDED
 from llforest.errors import OptionError, WeakInstrumentWarning, warn
 from llforest.inference.hypotheses import anderson_rubin, pointwise_alpha
@@ -66,7 +66,7 @@ class Estimates(ReadOnly):
     @property
     def toc(self) -> pd.DataFrame:
         """A RATE's targeting operator characteristic, by the share q that is treated."""
-        if self._found.toc is None:
+        if not isinstance(self._found, RankedEffects):
             raise AttributeError("Only a rank-weighted average treatment effect has a TOC curve.")
         return self._found.toc.copy()
 
@@ -79,7 +79,7 @@ class Estimates(ReadOnly):
         suggest. It is a Wald test, or sup-t if there are too few clusters for that. None if fewer
         than two groups have a standard error.
         """
-        if self._found.output_of is None:
+        if not isinstance(self._found, GroupEffects):
             raise AttributeError("Only a CATE table has a test of equal effects.")
         return self._found.equality_test()
 
@@ -90,7 +90,7 @@ class Estimates(ReadOnly):
         It covers every lead that has a standard error, except periods of anticipation. It is a Wald
         test, or sup-t if some lead has too few clusters for that. None if there is no such lead.
         """
-        if self._found.base_time is None:
+        if not isinstance(self._found, EventStudy):
             raise AttributeError("Only an event study has a test of pre-trends.")
         return self._found.pre_trend_test()
 
@@ -198,12 +198,12 @@ class Estimates(ReadOnly):
 
     @property
     def _is_partition(self) -> bool:
-        return self._found.output_of is not None
+        return isinstance(self._found, GroupEffects)
 
     @property
     def model(self) -> SimpleNamespace:
         """The names that statsmodels' tools look for. An average effect has its treatment's."""
-        return self._found.model_named(self._found.table_names or self._names)
+        return self._found.model_named(self._found.table_names)
 
     @property
     def default_model_infos(self) -> dict[str, Callable[[Any], str]]:
@@ -262,12 +262,12 @@ class Estimates(ReadOnly):
         from llforest.reporting import plots
 
         found, alpha = self._found, proportion("alpha", alpha)
-        if found.toc is not None:
+        if isinstance(found, RankedEffects):
             critical = critical_value(alpha, self._distribution.df.min())
             return plots.toc(found.toc, float(critical), ax)
-        if found.base_time is not None:
+        if isinstance(found, EventStudy):
             return plots.event_study(found.frame(alpha), found.base_time, found.outcome, alpha, ax)
-        if found.is_curve:
+        if isinstance(found, Curve):
             return plots.effect_curves(found.frame(alpha), found.title, found.outcome, alpha, ax)
         return plots.intervals(found.printed_frame(alpha), found.title, ax)
 

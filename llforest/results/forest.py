@@ -9,13 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from llforest.analysis import corrections, gaps, importance, trees
+from llforest.analysis import corrections, importance, missing, trees
 from llforest.design.newdata import Rows, read_newdata
-from llforest.engine.model import Model
-from llforest.engine.queries import Points
+from llforest.engine.blend import Blend
 from llforest.errors import OptionError
-from llforest.families.family import Family
-from llforest.families.problem import State
+from llforest.families.state import State
 from llforest.options import (
     CORRECTION,
     check_names,
@@ -36,9 +34,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from statsmodels.iolib.summary import Summary
 
-    from llforest.reporting.forest import Headline
+    from llforest.reporting.summary import Headline
 
-_CLASS_FOR: dict[type[Family], type[FittedForest]] = {}
+_CLASS_FOR: dict[str, type[FittedForest]] = {}
 
 
 class FittedForest(ReadOnly):
@@ -48,18 +46,18 @@ class FittedForest(ReadOnly):
     training rows.
     """
 
-    def __init_subclass__(cls, family: type[Family] | None = None) -> None:
+    def __init_subclass__(cls, family: str | None = None) -> None:
         super().__init_subclass__()
         if family is not None:
             _CLASS_FOR[family] = cls
 
     def __init__(self, state: State) -> None:
         self._state = state
-        self._problem, self._model, self._runner = state.problem, state.fitted.model, state.runner
+        self._problem, self._blend, self._runner = state.problem, state.blend, state.runner
         self._data = state.problem.data
-        self._last_override: tuple[dict[str, Any], Model] | None = None
+        self._last_override: tuple[dict[str, Any], Blend] | None = None
         # Built now, so that the first new row is as quick as the next.
-        self._model.smoother(self._runner)
+        state.forest.smoother(self._runner)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return unpickle_forest, documents.for_pickle(self._state)
@@ -67,7 +65,7 @@ class FittedForest(ReadOnly):
     def __repr__(self) -> str:
         return (
             f"<{type(self).__name__} for {self._problem.outcome_name}: {self.nobs} rows, "
-            f"{self._model.forest.n_trees} trees>"
+            f"{self._state.forest.forest.n_trees} trees>"
         )
 
     @property
@@ -88,7 +86,7 @@ class FittedForest(ReadOnly):
         statsmodels.iolib.summary.Summary
             For ``print``, notebooks, ``as_latex``, ``as_html`` and ``as_csv``.
         """
-        from llforest.reporting.forest import forest_summary
+        from llforest.reporting.summary import forest_summary
 
         errors = {"Out-of-bag": self._state.error}
         if self._problem.corrected:
@@ -96,7 +94,7 @@ class FittedForest(ReadOnly):
         return forest_summary(self._state, errors, self.variable_importance(), self._headline())
 
     def _headline(self) -> Headline:
-        from llforest.reporting.forest import Headline
+        from llforest.reporting.summary import Headline
 
         return Headline()
 
@@ -125,7 +123,7 @@ class FittedForest(ReadOnly):
         scipy.sparse.csr_matrix
             Queries by training rows. Sample weights are included, and each row sums to one.
         """
-        return trees.forest_weights(self._state, *self._queries(newdata))
+        return trees.forest_weights(self._state, self._rows(newdata))
 
     def split_frequencies(self, max_depth: int = 4) -> pd.DataFrame:
         """Count the splits on each variable at each depth.
@@ -195,7 +193,7 @@ class FittedForest(ReadOnly):
         Tree
             Prints as an outline, and has ``nodes`` and ``drawn_samples``.
         """
-        return Tree(self._state, whole(0, self._model.forest.n_trees - 1)("index", index))
+        return Tree(self._state, whole(0, self._state.forest.forest.n_trees - 1)("index", index))
 
     def plot_split_frequencies(self, max_depth: int = 4, *, ax: Axes | None = None) -> Axes:
         """Draw `split_frequencies` as a heat map on `ax`, and return the axes."""
@@ -210,7 +208,7 @@ class FittedForest(ReadOnly):
         from llforest.reporting import plots
 
         values = self.variable_importance(method=method, variables=variables)
-        measure, loss = "share of the top splits", self._problem.family.short_loss_name
+        measure, loss = "share of the top splits", self._state.wording.short_loss_name
         if method == "drop":
             measure = f"rise in out-of-bag {loss} without it, ± 1 std err"
         return plots.importance(values, measure, ax)
@@ -219,25 +217,24 @@ class FittedForest(ReadOnly):
         """Draw the out-of-bag error along the lambda path on `ax`, and return the axes."""
         from llforest.reporting import plots
 
-        return plots.tuning_path(self.tuning_output.trials, self._problem.family.loss_name, ax)
+        return plots.tuning_path(self.tuning_output.trials, self._state.wording.loss_name, ax)
 
     @cached_property
     def _uncorrected_error(self) -> float:
         return corrections.uncorrected_error(self._state)
 
-    def _queries(self, newdata: Any) -> tuple[Rows, Points]:
+    def _rows(self, newdata: Any) -> Rows:
         if newdata is None:
-            return gaps.training_rows(self._state), self._model.training_points
+            return missing.training_rows(self._state)
         data = self._data.source
-        rows = read_newdata(data.design, newdata, data.missing, not data.from_formula)
-        return rows, Points(rows.x)
+        return read_newdata(data.design, newdata, data.missing, not data.from_formula)
 
-    def _model_for(self, correction: Mapping[str, Any], where: str) -> Model:
-        """Return the model with some of the correction's options changed."""
+    def _blend_for(self, correction: Mapping[str, Any], where: str) -> Blend:
+        """Return the blend with some of the correction's options changed."""
         check_names(correction, CORRECTION, where)
         changes = checked(correction)
         if not changes:
-            return self._model
+            return self._blend
         last = self._last_override
         if last is None or last[0] != changes:
             self._last_override = last = changes, corrections.with_correction(self._state, changes)
@@ -246,7 +243,7 @@ class FittedForest(ReadOnly):
 
 def as_result(state: State) -> Any:
     """Return the object that users hold for a state's family."""
-    return _CLASS_FOR[type(state.problem.family)](state)
+    return _CLASS_FOR[state.family.name](state)
 
 
 def load(path: str | os.PathLike[str], *, trust: bool = False) -> Any:

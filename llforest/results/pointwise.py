@@ -11,9 +11,9 @@ import pandas as pd
 from typing_extensions import Unpack
 
 from llforest._typing import Floats
-from llforest.analysis import dependence, gaps, margins, pointwise, slopes
+from llforest.analysis import dependence, margins, missing, pointwise, slopes
 from llforest.design.newdata import Rows
-from llforest.engine.model import Model
+from llforest.engine.blend import Blend
 from llforest.engine.queries import Points
 from llforest.keywords import CorrectionKeywords
 from llforest.options import one_of, whole
@@ -47,13 +47,12 @@ class PointwiseForest(FittedForest, Generic[ByRow]):
         -------
         pandas.Series or pandas.DataFrame
         """
-        model = self._model_for(correction, "predict")
-        return self._predict(model, *self._queries(newdata))
+        blend = self._blend_for(correction, "predict")
+        return self._predict(blend, self._rows(newdata))
 
-    def _predict(self, model: Model, rows: Rows, points: Points) -> ByRow:
-        is_training = points.x is model.sample.x
-        estimates = model.out_of_bag if is_training else model.estimate(points, self._runner)
-        values = gaps.explained(self._state, estimates / self._problem.unit, rows)
+    def _predict(self, blend: Blend, rows: Rows) -> ByRow:
+        estimates = blend.estimate(rows, self._runner)
+        values = missing.report_missing(self._state, estimates / self._problem.unit, rows)
         outputs = self._problem.outputs
         return outputs.by_row(values, rows.index, outputs.labels[0])
 
@@ -80,15 +79,13 @@ class PointwiseForest(FittedForest, Generic[ByRow]):
         -------
         Prediction
         """
-        model = self._model_for(correction, "get_prediction")
-        return self._get_prediction(model, *self._queries(newdata), variance)
+        blend = self._blend_for(correction, "get_prediction")
+        return self._get_prediction(blend, self._rows(newdata), variance)
 
-    def _get_prediction(
-        self, model: Model, rows: Rows, points: Points, variance: str
-    ) -> Prediction[ByRow]:
-        variance = one_of("bias_aware", "delta")("variance", variance)
-        estimates = pointwise.with_variances(self._state, model, rows, points, variance)
-        noise = self._noise_offsets(model, points if points.clusters is None else None)
+    def _get_prediction(self, blend: Blend, rows: Rows, variance: str) -> Prediction[ByRow]:
+        is_bias_aware = one_of("bias_aware", "delta")("variance", variance) == "bias_aware"
+        estimates = pointwise.with_variances(self._state, blend, rows, is_bias_aware)
+        noise = self._noise_offsets(blend, rows if rows.clusters is None else None)
         return self._prediction(estimates, rows.index, noise)
 
     def _prediction(
@@ -97,7 +94,7 @@ class PointwiseForest(FittedForest, Generic[ByRow]):
         index: pd.Index,
         noise: Callable[[float], Floats] | None = None,
     ) -> Prediction[ByRow]:
-        outputs, bounds = self._problem.outputs, self._model.sample.bounds
+        outputs, bounds = self._problem.outputs, self._state.forest.sample.bounds
         return Prediction(estimates, index, outputs, bounds, self._pointwise_df, noise)
 
     @cached_property
@@ -105,7 +102,7 @@ class PointwiseForest(FittedForest, Generic[ByRow]):
         return pointwise.pointwise_df(self._problem.units)
 
     def _noise_offsets(
-        self, model: Model, points: Points | None
+        self, blend: Blend, points: Points | None
     ) -> Callable[[float], Floats] | None:
         return None
 
@@ -120,9 +117,11 @@ class PointwiseForest(FittedForest, Generic[ByRow]):
 
         They are a frame only if there are several outcomes, as there are for classes.
         """
-        known = gaps.explained(self._state, self._model.out_of_bag, gaps.training_rows(self._state))
+        known = missing.report_missing(
+            self._state, self._blend.out_of_bag, missing.training_rows(self._state)
+        )
         unknown = np.isnan(known).any(axis=1, keepdims=True)
-        values, index = np.where(unknown, np.nan, self._model.residuals()), self._data.index
+        values, index = np.where(unknown, np.nan, self._blend.residuals()), self._data.index
         if values.shape[1] == 1:
             return pd.Series(values[:, 0], index)
         return self._problem.outputs.by_row(values, index, None)
@@ -159,11 +158,11 @@ class PointwiseForest(FittedForest, Generic[ByRow]):
             NaN where the variable, or one that it interacts with, is missing. With several
             outputs, each variable has a column for each.
         """
-        return self._slopes(*self._queries(newdata))
+        return self._slopes(self._rows(newdata))
 
-    def _slopes(self, rows: Rows, points: Points) -> pd.DataFrame:
+    def _slopes(self, rows: Rows) -> pd.DataFrame:
         slopes.report_fixed_variables(self._data.design)
-        return slopes.local_slopes(self._state, rows, points)
+        return slopes.local_slopes(self._state, rows)
 
     def get_margeff(self, target_sample: str = "all") -> Estimates:
         """Return average marginal effects, and average contrasts for factors.
@@ -234,4 +233,4 @@ class PointwiseForest(FittedForest, Generic[ByRow]):
 
     @property
     def _axis_label(self) -> str:
-        return self._problem.family.axis_label(self._data)
+        return self._state.wording.axis_label(self._problem)

@@ -10,7 +10,7 @@ from llforest._typing import Floats
 from llforest.analysis.pointwise import PointEstimates
 from llforest.engine.bounds import Bounds
 from llforest.errors import OptionError
-from llforest.families.outputs import Outputs
+from llforest.families.parts.outputs import Outputs
 from llforest.inference.uncertainty import critical_value
 from llforest.options import proportion
 from llforest.results.read_only import ReadOnly

@@ -14,7 +14,7 @@ from llforest.analysis import (
 )
 from llforest.analysis.selection import Selector
 from llforest.errors import OptionError
-from llforest.families.effects import EffectFamily
+from llforest.families.state import EffectState
 from llforest.results.diagnostics import Balance, Sensitivity
 from llforest.results.estimates import Estimates
 from llforest.results.pointwise import PointwiseForest
@@ -26,13 +26,9 @@ from llforest.results.profiles import GroupProfiles
 class StudyMethods(PointwiseForest[ByRow]):
     """Diagnostics, who gains, and what to do, for all forests for effects."""
 
-    @property
-    def _family(self) -> EffectFamily:
-        return cast(EffectFamily, self._problem.family)
-
     @cached_property
     def _selector(self) -> Selector:
-        return Selector(self._family, self._state)
+        return Selector(cast(EffectState, self._state))
 
     def balance_table(self, target_sample: str = "all") -> Balance:
         """Compare the arms in each covariate and control, before and after weighting.

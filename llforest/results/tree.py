@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from llforest._typing import Array
-from llforest.families.problem import State
+from llforest.families.state import State
 from llforest.results.read_only import ReadOnly
 
 
@@ -14,7 +14,7 @@ class Tree(ReadOnly):
     """A tree's splits and leaves. Rows are given as positions among the training rows."""
 
     def __init__(self, state: State, index: int) -> None:
-        tree, sample = state.fitted.model.forest.alone(index), state.problem.base
+        tree, sample = state.forest.forest.alone(index), state.problem.base
         self._nodes, self._rows = tree.nodes, tree.rows
         self._names = state.problem.data.design.names
         drawn = np.unpackbits(tree.drawn[0], bitorder="little")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from llforest.analysis.corrections import chosen_params
-from llforest.families.problem import State
+from llforest.families.state import State
 from llforest.results.read_only import ReadOnly
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ class TuningOutput(ReadOnly):
         errors are freed of Monte Carlo noise. ``correction`` is the lambda path of the final
         forest; degree 0 is no correction.
         """
-        frame = pd.DataFrame(self._state.fitted.trials)
+        frame = pd.DataFrame(self._state.tuned.trials)
         last = [name for name in _LAST_COLUMNS if name in frame]
         return frame[[name for name in frame if name not in last] + last]
 

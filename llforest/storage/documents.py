@@ -7,7 +7,7 @@ from types import ModuleType
 from typing import Any
 
 from llforest.errors import FileFormatError
-from llforest.families.problem import State
+from llforest.families.state import State
 from llforest.storage import archive
 from llforest.storage.migrations import migrate
 from llforest.storage.schema import pack, unpack

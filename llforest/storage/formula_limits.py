@@ -17,7 +17,7 @@ import pandas as pd
 from llforest.design.columns import Table
 from llforest.design.expressions import Expression
 from llforest.design.factors import run_code, usable_rows
-from llforest.storage.checks import expect
+from llforest.engine.stored_arrays import expect
 
 MAX_CODE_LENGTH = 10_000
 _LARGEST_MACHINE_INTEGER = 2**63 - 1

@@ -14,23 +14,26 @@ from llforest._version import __version__
 from llforest.design.design import Design
 from llforest.design.roles import role_of
 from llforest.design.training import TrainingData
+from llforest.engine.blend import Blend
 from llforest.engine.equation import Penalties
 from llforest.engine.model import Model
 from llforest.engine.runner import Runner
 from llforest.engine.smoother import VarianceParts
-from llforest.errors import FileFormatError
-from llforest.families.family import FAMILIES, Family
-from llforest.families.problem import Centring, Problem, State
-from llforest.options import Options, checked
-from llforest.storage import archive
-from llforest.storage.checks import (
+from llforest.engine.stored_arrays import (
     expect,
     floats,
     pack_terms,
-    unpack_forest,
     unpack_terms,
 )
-from llforest.storage.global_part import pack_global_part, unpack_global_part
+from llforest.errors import FileFormatError
+from llforest.families.fitting import for_data
+from llforest.families.parts.equation import Nuisances
+from llforest.families.parts.family import FAMILIES, Family
+from llforest.families.parts.problem import Problem
+from llforest.families.state import State, state_of
+from llforest.global_fit.learner import Constant, GlobalFit
+from llforest.options import Options, checked
+from llforest.storage import archive
 from llforest.storage.timeline import pack_timeline, with_saved_timeline
 from llforest.storage.training import (
     pack_controls,
@@ -38,10 +41,11 @@ from llforest.storage.training import (
     unpack_training,
     with_saved_controls,
 )
-from llforest.storage.trees import pack_forest
-from llforest.tuning.fitting import Fitted
+from llforest.storage.trees import pack_forest, unpack_forest
+from llforest.tuning.fitting import TunedForest
 from llforest.tuning.resolution import as_given, resolve_options
 
+_LEARNERS: dict[str, Any] = {each.name: each for each in (GlobalFit, Constant)}
 # These are the user's own names for the options, which are promised for good.
 _CHOSEN = (
     *("num_trees", "sample_fraction", "mtry", "min_node_size", "honesty", "honesty_fraction"),
@@ -57,39 +61,39 @@ _ASKED = (
 
 def pack(state: State) -> dict[str, Any]:
     """Return a document of plain values and arrays."""
-    problem, fitted, model = state.problem, state.fitted, state.fitted.model
+    problem, tuned, model = state.problem, state.tuned, state.forest
     parts, source = model.variance_parts, problem.data.source
     return {
         "format": archive.FORMAT,
         "version": archive.VERSION,
         "written_by": __version__,
-        "family": problem.family.name,
-        "arguments": problem.family.saved_arguments(),
+        "family": state.family.name,
+        "arguments": state.family.arguments,
         "corrected": problem.corrected,
         "options": _pack_options(problem.options, problem.data.design),
         "given": problem.options.given,
-        "chosen": {name: getattr(fitted.options, name) for name in _CHOSEN}
-        | {"tree_variables": as_given(fitted.options.tree_variables, problem.data.design)},
+        "chosen": {name: getattr(tuned.options, name) for name in _CHOSEN}
+        | {"tree_variables": as_given(tuned.options.tree_variables, problem.data.design)},
         "training": pack_training(source),
         "x": problem.x if source is problem.data else source.matrix(),
         "controls": pack_controls(source),
         "timeline": source.timeline and pack_timeline(source.timeline),
-        "nuisances": problem.centring.estimates,
-        "nuisance_cautions": problem.nuisance_cautions,
-        "n_clipped": problem.centring.n_clipped,
-        "unclipped": problem.centring.unclipped,
+        "nuisances": problem.nuisances.estimates,
+        "nuisance_cautions": problem.nuisances.cautions,
+        "n_clipped": problem.nuisances.n_clipped,
+        "unclipped": problem.nuisances.unclipped,
         "forest": pack_forest(model.forest),
-        "split_terms": pack_terms(fitted.split_terms),
+        "split_terms": pack_terms(tuned.split_terms),
         "terms": pack_terms(model.terms),
         "penalty": model.penalties.ll_lambda[0],
-        "out_of_bag": model.out_of_bag,
-        "carried": model.carried,
+        "out_of_bag": state.blend.out_of_bag,
+        "carried": model.bias_residuals,
         "delta_variance": parts and parts.delta,
         "bias": parts and parts.bias,
         "local_share": model.local_share,
-        "global_fit": model.global_part and pack_global_part(model.global_part),
-        "uncorrected_error": fitted.uncorrected_error,
-        "trials": fitted.trials,
+        "blend": _pack_blend(state.blend),
+        "uncorrected_error": tuned.uncorrected_error,
+        "trials": tuned.trials,
     }
 
 
@@ -103,7 +107,7 @@ def _pack_options(options: Options, design: Design) -> dict[str, Any]:
 
 def unpack(saved: dict[str, Any], trusted: Mapping[str, Any] | None) -> State:
     """Rebuild a forest, and check all that a kernel would trust."""
-    problem = _unpack_problem(saved, trusted)
+    family, problem = _unpack_problem(saved, trusted)
     sample = problem.objective.sample
     n_rows, n_columns = sample.x.shape
     options = replace(problem.options, **checked(saved["chosen"]))
@@ -130,53 +134,76 @@ def unpack(saved: dict[str, Any], trusted: Mapping[str, Any] | None) -> State:
         terms=terms,
         penalties=Penalties(penalty[None], options.ll_weight_penalty),
         out_of_bag=np.where(is_within, out_of_bag, confined),
-        carried=optional("carried", sample.outcomes.shape[1]),
+        bias_residuals=optional("carried", sample.outcomes.shape[1]),
         variance_parts=None if delta is None else VarianceParts(delta=delta, bias=bias),
         local_share=optional("local_share"),
-        global_part=saved["global_fit"] and unpack_global_part(saved["global_fit"], sample),
     )
-    fitted = Fitted(
+    tuned = TunedForest(
         model=model,
         options=options,
         split_terms=unpack_terms(saved["split_terms"], n_columns),
         uncorrected_error=float(saved["uncorrected_error"]),
         trials=[dict(trial) for trial in saved["trials"]],
     )
-    return State(problem, fitted, Runner())
+    blend = _unpack_blend(saved["blend"], model)
+    return state_of(family, problem, replace(tuned, model=blend.forest), blend, Runner())
 
 
-def _unpack_problem(saved: dict[str, Any], trusted: Mapping[str, Any] | None) -> Problem:
+def _pack_blend(blend: Blend) -> dict[str, Any] | None:
+    if not blend.others:
+        return None
+    learners = [{"name": each.name, **each.pack()} for each in blend.others]
+    own = blend.forest.out_of_bag
+    return {"shares": blend.shares, "forest_out_of_bag": own, "learners": learners}
+
+
+def _unpack_blend(saved: dict[str, Any] | None, model: Model) -> Blend:
+    """Rebuild a blend around a model that has the blend's out-of-bag estimates, not its own."""
+    if saved is None:
+        return Blend.of(model)
+    others = tuple(_LEARNERS[each["name"]].unpack(each, model.sample) for each in saved["learners"])
+    shares = floats(saved["shares"], (1 + len(others),), "the shares", True)
+    expect(shares.min() >= 0 and abs(shares.sum() - 1) < 1e-9, "its shares do not sum to one")
+    own = floats(saved["forest_out_of_bag"], model.out_of_bag.shape, "the forest's estimates")
+    return Blend(replace(model, out_of_bag=own), others, shares, model.out_of_bag)
+
+
+def _unpack_problem(
+    saved: dict[str, Any], trusted: Mapping[str, Any] | None
+) -> tuple[Family, Problem]:
     if saved["family"] not in FAMILIES:
         raise FileFormatError(
             f"This release has no {saved['family']!r} forests. If the file was saved by a newer "
             "llforest, upgrade."
         )
-    family = FAMILIES[saved["family"]].from_saved(saved["arguments"])
+    family = FAMILIES[saved["family"]](**saved["arguments"])
     corrected = bool(saved["corrected"])
     options = Options(**checked(saved["options"]), given=tuple(saved["given"]))
     x = floats(saved["x"], saved["x"].shape[:2], "the covariate matrix")
     data = unpack_training(saved["training"], options.missing, trusted, x)
     data = with_saved_controls(data, saved["controls"], trusted)
     _check_roles(family, data)
-    data = family.arrange(with_saved_timeline(data, saved["timeline"]), options)
+    family, equation = for_data(family, data), family.equation
+    data = equation.rearranged(with_saved_timeline(data, saved["timeline"]), options)
     x = x if data.source is data else data.matrix()
-    options = resolve_options(options, data.design, corrected, family.n_blocks(data))
-    shapes = family.nuisance_shapes(data)
+    options = resolve_options(options, data.design, corrected, 1 + len(equation.treatments(data)))
+    problem = Problem(equation, corrected, data, options, x)
+    shapes = family.nuisances.shapes(problem)
     estimates = {
         name: floats(saved["nuisances"][name], shapes[name], name, True) for name in shapes
     }
     unclipped = saved["unclipped"]
     if unclipped is not None:
         unclipped = floats(unclipped, shapes["w_hat"], "unclipped", True)
-    centring = Centring(estimates, int(saved["n_clipped"]), unclipped)
     cautions = tuple(map(str, saved["nuisance_cautions"]))
-    return Problem(family, corrected, data, options, x, centring, nuisance_cautions=cautions)
+    nuisances = Nuisances(estimates, int(saved["n_clipped"]), unclipped, cautions)
+    return family, replace(problem, nuisances=nuisances)
 
 
 def _check_roles(family: Family, data: TrainingData) -> None:
     present = set(map(role_of, data.roles))
-    optional = {role.name for role in family.roles if role.is_nuisance or role.is_optional}
-    needed = {role.name for role in family.roles} - optional
+    optional = {role.name for role in family.equation.roles if role.is_nuisance or role.is_optional}
+    needed = {role.name for role in family.equation.roles} - optional
     expect(present - optional == needed, "a column is absent")
     expect(all(np.isfinite(c.values).all() for c in data.roles.values()), "a value is not finite")
     weight = data.weights()

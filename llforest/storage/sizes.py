@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from llforest.storage.checks import expect
+from llforest.engine.stored_arrays import expect
 
 # A column gives at most a linear term, a square and an indicator of missing values.
 _TERMS_PER_COLUMN = 3
@@ -41,7 +41,7 @@ def check_sizes(outline: dict[str, Any]) -> None:
         **dict.fromkeys(_BY_OUTPUT, n_fitted * (1 + n_outputs)),
         "nuisances": n_nuisances * (1 + n_outputs),
         "local_share": n_fitted,
-        "global_fit": (_GLOBAL_REPEATS * n_fitted + _GLOBAL_PRODUCTS) * (1 + n_outputs)
+        "blend": (_GLOBAL_REPEATS * n_fitted + _GLOBAL_PRODUCTS) * (1 + n_outputs)
         + _GLOBAL_INDICES * _TERMS_PER_COLUMN * n_columns,
         "terms": _TERMS_PER_COLUMN * n_columns,
         "split_terms": _TERMS_PER_COLUMN * n_columns,

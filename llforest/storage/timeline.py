@@ -11,7 +11,7 @@ from llforest.design.columns import Column
 from llforest.design.periods import Periods
 from llforest.design.timeline import Timeline, find_adoption
 from llforest.design.training import TrainingData
-from llforest.storage.checks import expect, integers
+from llforest.engine.stored_arrays import expect, integers
 from llforest.storage.training import pack_column, unpack_column
 
 

@@ -17,8 +17,8 @@ from llforest.design.expressions import INERT_NUMPY, Expression, is_inert
 from llforest.design.formula import ParsedFormula
 from llforest.design.training import TrainingData
 from llforest.design.zones import zone_named
+from llforest.engine.stored_arrays import expect, floats
 from llforest.errors import FileFormatError, some_of
-from llforest.storage.checks import expect, floats
 from llforest.storage.formula_limits import FormulaCost
 from llforest.storage.indexes import pack_index, unpack_index
 

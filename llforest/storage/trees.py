@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from llforest._typing import Array
+from llforest._typing import Array, Ints
+from llforest.core.routing import NODE
 from llforest.engine.forest import Forest
 from llforest.engine.sharded import AnyForest
+from llforest.engine.stored_arrays import expect, floats, integers, narrow
 from llforest.storage.archive import Streamed
-from llforest.storage.checks import narrow
 
 _KEYS = ("feature", "child", "threshold", "node_starts", "rows", "row_starts", "drawn")
 
@@ -48,3 +49,50 @@ def _outline(shard: Forest) -> dict[str, Any]:
         ends = np.array([array.min(initial=0), array.max(initial=0)])
         outline[key] = array if key.endswith("_starts") else (array.shape, ends)
     return outline
+
+
+def unpack_forest(
+    saved: dict[str, Any], shape: tuple[int, ...], n_clusters: int, group_size: int
+) -> Forest:
+    """Rebuild a forest on a matrix of the given shape, with every index in range."""
+    n_rows, n_columns = shape
+    feature = integers(saved["feature"], ~n_rows, 2 * n_columns, "split variables", np.int32)
+    child = integers(saved["child"], 0, 2**31 - 1, "children", np.int32)
+    rows = integers(saved["rows"], 0, n_rows, "leaf rows", np.int32)
+    node_starts = _offsets(saved["node_starts"], len(feature), 1, "node offsets")
+    row_starts = _offsets(saved["row_starts"], len(rows), 0, "row offsets")
+    drawn, n_trees = saved["drawn"], len(node_starts) - 1
+    expect(len(child) == len(feature) and len(row_starts) == n_trees + 1, "arrays differ in length")
+    expect(drawn.dtype == np.uint8, "the draws are not bits")
+    expect(drawn.shape == (n_trees, (n_clusters + 7) // 8), "the draws have the wrong shape")
+    nodes, splits = np.zeros(len(feature), NODE), feature >= 0
+    nodes["feature"], nodes["child"] = feature, child
+    nodes["threshold"][splits] = floats(
+        saved["threshold"], (int(splits.sum()),), "thresholds", True
+    )
+    forest = Forest(
+        nodes, node_starts, rows, row_starts, np.ascontiguousarray(drawn), n_rows, group_size
+    )
+    for index in range(n_trees):
+        _check_tree(*forest.tree(index))
+    return forest
+
+
+def _offsets(value: Any, total: int, least_step: int, what: str) -> Ints:
+    starts = integers(value, 0, total + 1, what)
+    spans = len(starts) > 1 and starts[0] == 0 and starts[-1] == total
+    expect(spans and np.diff(starts).min() >= least_step, f"{what} are out of order")
+    return starts
+
+
+def _check_tree(nodes: Array, rows: Ints) -> None:
+    splits, child = nodes["feature"] >= 0, nodes["child"].astype(np.int64)
+    # Children come after their parent, so every walk ends; and each node has one parent.
+    expect(np.all(child[splits] > np.flatnonzero(splits)), "a tree has a loop")
+    one_parent_each = np.array_equal(np.sort(child[splits]), np.arange(1, len(nodes), 2))
+    expect(one_parent_each and len(nodes) % 2, "a tree's children are out of range")
+    sizes = ~nodes["feature"][~splits]
+    starts, sizes = child[~splits], sizes.astype(np.int64)
+    expect(np.all(starts + sizes <= len(rows)), "a leaf's rows are out of range")
+    order = np.lexsort((sizes, starts))
+    expect(np.array_equal(starts[order], np.cumsum(sizes[order]) - sizes[order]), "leaves overlap")

@@ -14,7 +14,7 @@ from llforest.errors import DataError
 from llforest.options import Options
 from llforest.tuning.fitting import fit_model
 from llforest.tuning.loss import Objective
-from llforest.tuning.nuisances import NuisanceForests
+from llforest.tuning.nuisance_forests import NuisanceForests
 
 N_FOLDS = 5
 MIN_CLUSTERS = 2 * N_FOLDS

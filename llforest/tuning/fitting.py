@@ -38,7 +38,7 @@ _CUTOFF_SHARE = 1 / 16
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class TunedForest:
     """A model, and the options as they were chosen. `uncorrected_error` is from the same trees."""
 
     model: Model
@@ -54,7 +54,7 @@ def fit_model(
     candidates: Terms,
     options: Options,
     runner: Runner,
-) -> Fitted:
+) -> TunedForest:
     """Choose what the resolved options leave open, grow the forest, and tune its correction."""
     screen, n_rows = Screen(objective, candidates, options.seed), len(columns.x)
     if options.ll_split_cutoff is None:
@@ -74,7 +74,7 @@ def fit_model(
 
 def tune_correction(
     forest: AnyForest, options: Options, split_terms: Terms, screen: Screen, runner: Runner
-) -> Fitted:
+) -> TunedForest:
     """Choose the correction for a grown forest, and keep its out-of-bag estimates."""
     objective, sample, path = screen.objective, screen.objective.sample, Path(screen, options)
     everyone: Ints = np.arange(len(sample.x))
@@ -107,29 +107,29 @@ def tune_correction(
     terms = screen.candidates.take(path.mask(chosen))
     lambdas = penalty_rows(chosen.ll_lambda, np.ones(len(terms), bool), sample.n_blocks)[None]
     penalties = Penalties(lambdas, options.ll_weight_penalty)
-    carried = sample.residuals(both[:, 0]) if sample.is_linear else None
+    residuals = sample.residuals(both[:, 0]) if sample.is_linear else None
     variance_parts = None
     if in_one_pass:
         with_none = replace(penalties, ll_lambda=np.vstack([lambdas, lambdas + np.inf]))
-        smoother = build_smoother(forest, sample, terms, runner, carried, with_none)
+        smoother = build_smoother(forest, sample, terms, runner, residuals, with_none)
         local, variance_parts = smoother.variances(
             Points(sample.x, sample.clusters), with_none, runner
         )
         both = sample.confine(local)
-    model = Model(forest, sample, terms, penalties, np.array(both[:, 0]), carried, variance_parts)
+    model = Model(forest, sample, terms, penalties, np.array(both[:, 0]), residuals, variance_parts)
     if in_one_pass:
-        model.reuse(smoother)
-    plain = model = objective.steady(model, runner)
+        model.cache.smoother = smoother
+    plain = model = objective.shrunk(model, runner)
     if len(terms):
-        # The uncorrected error must be that of estimates which are steadied in the same way.
+        # The uncorrected error must be that of estimates which are shrunk in the same way.
         no_penalties = replace(penalties, ll_lambda=lambdas[:, :, :0])
         plain = Model(forest, sample, terms.none(), no_penalties, both[:, 1])
-        plain = objective.steady(plain, runner)
+        plain = objective.shrunk(plain, runner)
     both = np.stack([plain.out_of_bag, model.out_of_bag], axis=1)
     uncorrected = float(objective.mean(objective.losses(both, everyone), everyone)[0])
     degree = chosen.ll_degree or min(path.term_sets)
     options = replace(options, ll_degree=degree, ll_lambda=chosen.ll_lambda)
-    return Fitted(model, options, split_terms, uncorrected, trials)
+    return TunedForest(model, options, split_terms, uncorrected, trials)
 
 
 def plain_forest_error(

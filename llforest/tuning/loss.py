@@ -47,8 +47,8 @@ class Objective:
         errors = self.targets[rows, None] - fitted_outcomes(self.multipliers[rows], estimates)
         return np.asarray((errors**2).sum(axis=2))
 
-    def steady(self, model: Model, runner: Runner) -> Model:
-        """Return a tuned model as it is to be used."""
+    def shrunk(self, model: Model, runner: Runner) -> Model:
+        """Return a tuned model, with any shrinkage that its estimates need."""
         return model
 
     @property

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from llforest._typing import Floats
+from llforest.engine.blend import Blend
 from llforest.engine.columns import sort_columns
 from llforest.engine.model import Model
 from llforest.engine.queries import Points
@@ -38,9 +39,9 @@ class NoiseModel:
         return np.outer(np.maximum(scale, self.floor), self.scores.take(ends, mode="clip"))
 
 
-def fit_noise(model: Model, options: Options, runner: Runner) -> NoiseModel:
+def fit_noise(blend: Blend, options: Options, runner: Runner) -> NoiseModel:
     """Fit the scale of the out-of-bag residuals of a regression with one outcome."""
-    residual = model.residuals()
+    residual, model = blend.residuals(), blend.forest
     sample = replace(model.sample, outcomes=np.abs(residual))
     options = Options(
         mtry=default_mtry(sample.x.shape[1]),
@@ -52,8 +53,8 @@ def fit_noise(model: Model, options: Options, runner: Runner) -> NoiseModel:
         **NO_CORRECTION,
     )
     objective = Objective.of(sample, options)
-    if np.isnan(model.out_of_bag).any():
-        known = np.isfinite(model.out_of_bag[:, 0])
+    if np.isnan(blend.out_of_bag).any():
+        known = np.isfinite(blend.out_of_bag[:, 0])
         sample = replace(sample, weight=known * (1.0 if sample.weight is None else sample.weight))
         objective = replace(objective, sample=sample, weight=known * objective.weight)
     scale = fit_model(objective, sort_columns(sample.x), model.terms.none(), options, runner).model

@@ -8,8 +8,6 @@ from llforest.errors import OptionError
 from llforest.options import NO_CORRECTION, ListedColumns, Options, Variables, default_mtry
 
 _SQUARED = "^2"
-# A smaller forest is a quick look, which the least global search would slow several times over.
-_GLOBAL_FIT_TREES = 200
 
 
 def resolve_options(options: Options, design: Design, corrected: bool, n_blocks: int) -> Options:
@@ -31,8 +29,7 @@ def resolve_options(options: Options, design: Design, corrected: bool, n_blocks:
     if isinstance(variables, ListedColumns) and variables.squares and options.ll_degree == 1:
         raise OptionError("linear_correction_variables lists squares, but ll_degree is 1.")
     # Whoever lists the variables wants the paper's estimator, unless they say otherwise.
-    is_open = variables == "lasso" and options.num_trees >= _GLOBAL_FIT_TREES
-    is_off = options.global_fit == "auto" and not is_open
+    is_off = options.global_fit == "auto" and variables != "lasso"
     return replace(
         options,
         global_fit=False if is_off else options.global_fit,

@@ -17,7 +17,7 @@ from llforest.inference.absorption import Absorber
 from llforest.tuning.blas import one_blas_thread
 from llforest.tuning.lasso import ScreeningLasso
 from llforest.tuning.loss import BEYOND_NOISE
-from llforest.tuning.nuisances import NuisanceForests
+from llforest.tuning.nuisance_forests import NuisanceForests
 from llforest.tuning.screening import lasso_rows
 
 _ROUNDS = 3

@@ -6,8 +6,8 @@ import pytest
 from llforest.core.search import factors
 from llforest.core.search.curves import line_and_hinges
 from llforest.core.search.stepwise import step
-from llforest.tuning.global_fit.bins import cut
-from llforest.tuning.global_fit.selection import Selection
+from llforest.global_fit.bins import cut
+from llforest.global_fit.selection import Selection
 
 SHAPES = {
     factors.ABSENT: lambda x, knot: np.ones(len(x)),

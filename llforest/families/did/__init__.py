@@ -1,0 +1,1 @@
+"""Differences in differences, with staggered adoption."""

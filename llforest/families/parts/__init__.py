@@ -1,0 +1,1 @@
+"""What families are composed of: a local equation, nuisances, scores and wording."""

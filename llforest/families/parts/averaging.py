@@ -1,0 +1,135 @@
+"""Turns a forest's scores into average effects, in groups of rows or as projections."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from llforest._typing import Floats, Ints
+from llforest.design.coding import is_binary
+from llforest.errors import DataError, DataWarning, OverlapWarning
+from llforest.families.parts import few_rows
+from llforest.families.parts.overlap import Overlap, overlap_of
+from llforest.families.parts.problem import Fit
+from llforest.families.parts.scores import Caution, Conditioning, Scores
+from llforest.inference.uncertainty import Linearised, Part, SamplingDistribution, Units, combine
+
+
+class Averages:
+    """Here an average over some rows uses their own scores, and no others."""
+
+    def __init__(self, overlaps: list[Overlap]) -> None:
+        self.overlaps, self.scores = overlaps, [each.scores for each in overlaps]
+        self.fit, self.problem = self.scores[0].fit, self.scores[0].problem
+
+    @property
+    def population(self) -> Units:
+        """Each row's weight in a plain mean of the estimates."""
+        return self.problem.units
+
+    @property
+    def strata(self) -> Ints | None:
+        """The groups within which rows are ranked by their effects, if there are any."""
+        return None
+
+    def leading_target(self, rows: Ints) -> str | None:
+        """Return the widest population for which the effects are identified, if there is one."""
+        identified = list(filter(None, {each.identified_target(rows) for each in self.overlaps}))
+        return "overlap" if len(identified) > 1 else next(iter(identified), None)
+
+    def cautions(self, output: int, rows: Ints, target: str) -> list[Caution]:
+        """Return each reason to doubt an average over some rows."""
+        scores, overlap = self.scores[output], self.overlaps[output].problem(rows, target)
+        few = few_rows.problems(scores, rows, target)
+        return _as_cautions(overlap, few) + scores.own_cautions(rows, target)
+
+    def group_cautions(self, output: int, groups: dict[object, Ints], target: str) -> list[Caution]:
+        """Return those for some groups' averages."""
+        scores, overlap = self.scores[output], self.overlaps[output].group_problem(groups, target)
+        few = few_rows.group_problems(scores, groups, target)
+        return _as_cautions(overlap, few) + scores.own_group_cautions(groups, target)
+
+    def obstacle(self, output: int, rows: Ints) -> str | None:
+        """Say why an effect cannot be estimated from some rows, if it cannot."""
+        return self.scores[output].obstacle(rows)
+
+    def average(self, output: int, target: str, rows: Ints) -> Linearised:
+        """Return one average, with room for the events that a small arm happens to lack."""
+        scores = self.scores[output]
+        part = scores.average(target, rows)
+        return replace(
+            part, unseen_variance=sum(few_rows.unseen_events(scores, rows, part).values())
+        )
+
+    def in_groups(self, output: int, target: str, groups: list[Ints]) -> list[Part]:
+        """Return the average in each of some disjoint groups, or None where it has no solution."""
+        parts: list[Part] = []
+        for rows in groups:
+            try:
+                parts.append(self.average(output, target, rows))
+            except DataError:
+                parts.append(None)
+        return parts
+
+    def projection(self, output: int, target: str, rows: Ints, columns: Floats) -> list[Linearised]:
+        """Return the coefficients of the effect on some columns."""
+        return self.scores[output].projection(target, rows, columns)
+
+    def joined(
+        self, parts: Sequence[Part], rows: Ints, groups: list[Ints] | None = None
+    ) -> SamplingDistribution:
+        """Join estimates for some rows, or each for its own group of them."""
+        members = groups and [np.searchsorted(rows, each) for each in groups]
+        distribution = combine(parts, self.problem.units.take(rows), members)
+        return replace(distribution, nobs=self.problem.data.count_observations(rows))
+
+    def details(self, output: int, rows: Ints) -> dict[str, float]:
+        """Describe a group of rows, for a table."""
+        are_arms = all(is_binary(each.treatment.values) for each in self.scores)
+        mean = self.problem.units.take(rows).mean(self.scores[output].treatment.values[rows])
+        return {"n": len(rows), "treated_share" if are_arms else "mean_treatment": mean.item()}
+
+    def weighting_note(self, target: str) -> str | None:
+        """Say how an average weights the rows, if the design makes that unusual."""
+        return None
+
+    @cached_property
+    def score_residuals(self) -> Floats:
+        """The scores less the estimates, as rows x outputs."""
+        return np.column_stack([each.values - each.effect for each in self.scores])
+
+    def corrections(self, rows: Ints, loading: Floats) -> Floats:
+        """Return what some rows add to a sum of `loading` times the effects, to unbias it."""
+        return loading[:, None] * self.score_residuals[rows]
+
+    @property
+    def variance_factor(self) -> Floats | float:
+        """What each output's pointwise variance is multiplied by."""
+        return 1.0
+
+
+def _as_cautions(overlap: str | None, others: list[str]) -> list[Caution]:
+    found: list[Caution] = [(overlap, OverlapWarning)] if overlap else []
+    return found + [(each, DataWarning) for each in others]
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """How a family's effects are averaged: the `scores` of each output, and what is built on them.
+
+    If it `warns_at_fit`, the scores' own cautions are given without waiting for an average.
+    """
+
+    scores: Callable[[Fit, int, Conditioning], Scores] = Scores
+    overlap: Callable[[Scores], Overlap] = overlap_of
+    averages: type[Averages] = Averages
+    conditioning: Conditioning = field(default_factory=Conditioning)
+    warns_at_fit: bool = False
+
+    def of(self, fit: Fit) -> Averages:
+        """Return a fit's averages."""
+        outputs = range(len(fit.problem.outputs))
+        return self.averages(
+            [self.overlap(self.scores(fit, k, self.conditioning)) for k in outputs]
+        )

@@ -1,0 +1,50 @@
+"""A family of forests is a choice of parts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeVar
+
+from llforest.families.parts.averaging import Scoring
+from llforest.families.parts.equation import Equation
+from llforest.families.parts.nuisances import NuisanceModel
+from llforest.families.parts.problem import Problem
+from llforest.families.parts.wording import Wording
+
+
+class DesignNotes(Protocol):
+    """What every table says of a design, such as a panel's."""
+
+    def cautions(self, problem: Problem) -> list[str]:
+        """Return the ways in which it can mislead. The fit warns of these too."""
+
+    def notes(self, problem: Problem) -> list[str]:
+        """Describe it."""
+
+
+@dataclass(frozen=True)
+class Family:
+    """`name` is as in ll_<name>_forest. Only families for effects have a `scoring`.
+
+    Saved files keep the name and the `arguments`, such as quantile levels, so those never change.
+    `tries_global_fit` says whether global_fit="auto" looks for one.
+    """
+
+    name: str
+    equation: Equation
+    wording: Wording
+    nuisances: NuisanceModel = field(default_factory=NuisanceModel)
+    scoring: Scoring | None = None
+    designs: tuple[DesignNotes, ...] = ()
+    tries_global_fit: bool = False
+    arguments: dict[str, Any] = field(default_factory=dict)
+
+
+# What composes each family from its arguments, by name.
+FAMILIES: dict[str, Callable[..., Family]] = {}
+_Composer = TypeVar("_Composer", bound=Callable[..., Family])
+
+
+def registered(compose: _Composer) -> _Composer:
+    """Enter a function that is named after its family where saved files look it up."""
+    FAMILIES[compose.__name__] = compose
+    return compose

@@ -1,0 +1,83 @@
+"""Finds averages that rest on one row or cluster, or on an arm with hardly any events."""
+
+import numpy as np
+
+from llforest._typing import Ints
+from llforest.errors import DataError, some_of
+from llforest.families.parts.data_cautions import DOMINANCE_MEANS, dominance
+from llforest.families.parts.scores import Scores
+from llforest.inference.rare_events import ADDED_EVENTS, count_events, missing_variance
+from llforest.inference.uncertainty import Linearised
+
+# Events are too few if allowing for more would lengthen the interval by this factor.
+_MATERIAL = 1.2
+_FEW_EVENTS_MEAN = (
+    f"Standard errors of averages allow for {ADDED_EVENTS} more events, but the normal "
+    "approximation is rough. In an experiment, use an exact test such as Fisher's."
+)
+
+
+def unseen_events(scores: Scores, rows: Ints, part: Linearised) -> dict[str, float]:
+    """Return the variance that an average lacks, for each arm with too few events to show it."""
+    seen = float(np.sum(scores.units.take(rows).totals(part.influence) ** 2))
+    found = {}
+    for arm, own in _arms(scores, rows).items():
+        missing = missing_variance(scores.outcome, scores.outcome[rows[own]], part.noise[own])
+        if missing > (_MATERIAL**2 - 1) * seen:
+            found[arm] = missing
+    return found
+
+
+def _arms(scores: Scores, rows: Ints) -> dict[str, Ints]:
+    """Return the positions of each arm among some rows. A dose has no arms."""
+    if not scores.has_arms:
+        return {}
+    sign = scores.inverse_weight[rows]
+    arms = np.flatnonzero(sign > 0), np.flatnonzero(sign < 0)
+    return dict(zip(scores.arm_labels, arms, strict=True))
+
+
+def _flaws(scores: Scores, rows: Ints, target: str) -> tuple[str | None, list[str]]:
+    """Return any dominance in an average over some rows, and the arms with too few events."""
+    arms, units = _arms(scores, rows), scores.units.take(rows)
+    found = [dominance(units.take(own), f"the {arm} arm's") for arm, own in arms.items()]
+    dominant = next(filter(None, [dominance(units), *found]), None)
+    if all(count_events(scores.outcome[rows[own]]) is None for own in arms.values()):
+        return dominant, []
+    try:
+        return dominant, list(unseen_events(scores, rows, scores.average(target, rows)))
+    except DataError:
+        return dominant, []
+
+
+def problems(scores: Scores, rows: Ints, target: str) -> list[str]:
+    """Describe each way in which an average over some rows rests on a few of them."""
+    if scores.obstacle(rows) is not None:
+        return []
+    dominant, arms = _flaws(scores, rows, target)
+    found = [f"{dominant}, {DOMINANCE_MEANS}"] if dominant else []
+    if arms:
+        found.append(
+            scores.about(
+                f"Too few events: the outcome is the same in all, or nearly all, of the rows with "
+                f"{', and of those with '.join(arms)}. {_FEW_EVENTS_MEAN}"
+            )
+        )
+    return found
+
+
+def group_problems(scores: Scores, groups: dict[object, Ints], target: str) -> list[str]:
+    """Name the groups whose averages do."""
+    flaws = {label: _flaws(scores, rows, target) for label, rows in groups.items()}
+    found = []
+    if named := [label for label, (dominant, _) in flaws.items() if dominant]:
+        kind = "row" if scores.units.clusters is None else "cluster"
+        found.append(
+            f"In the groups {some_of(named)}, one {kind} has most of an arm's weight, "
+            + DOMINANCE_MEANS
+        )
+    if named := [label for label, (_, arms) in flaws.items() if arms]:
+        found.append(
+            f"An arm has too few events in the groups {some_of(named)}. {_FEW_EVENTS_MEAN}"
+        )
+    return [scores.about(each) for each in found]

@@ -1,0 +1,100 @@
+"""Fits both kinds of global model on overlapping parts of the data, and weighs them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from llforest._typing import Floats, Ints
+from llforest.engine.runner import Runner
+from llforest.engine.sample import Sample
+from llforest.engine.sampling import derive_seed, some_rows
+from llforest.engine.terms import SQUARE, Terms
+from llforest.global_fit.ensemble import N_FOLDS, Ensemble
+from llforest.global_fit.members import N_CANDIDATES, Inputs, Members
+from llforest.global_fit.models import combined
+from llforest.global_fit.task import Task
+from llforest.options import Options
+from llforest.tuning.loss import MAX_TUNING_ROWS
+
+MIN_ROWS, MIN_CLUSTERS = 60, 2 * N_FOLDS
+MIN_REPEATS, MAX_REPEATS, _TREES_PER_REPEAT = 2, 6, 250
+# The indices are given up at once if their error is this many times the products'.
+_HOPELESS = 1.4
+# A candidate with less weight than this gains next to nothing, and is not worth its time.
+_LEAST_WEIGHT = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class GlobalSearch:
+    """Finds global fits on the covariates and clusters of `base`."""
+
+    base: Sample
+    candidates: Terms
+    options: Options
+    runner: Runner
+
+    def ensemble(self, task: Task, purpose: str, is_helper: bool = False) -> Ensemble | None:
+        """Return the fit of every block; or None, if some folds leave too little to fit."""
+        terms = self.candidates.take(self.candidates.kind != SQUARE)
+        seed = derive_seed(self.options.seed, f"global {purpose}")
+        used = np.flatnonzero(task.weight)
+        # A larger forest gets more members, as both only average away chance.
+        most = min(max(self.options.num_trees // _TREES_PER_REPEAT, MIN_REPEATS), MAX_REPEATS)
+        folds = self._folds(used, MIN_REPEATS if is_helper else most, seed)
+        left_out = [repeat == fold for repeat in folds for fold in range(N_FOLDS)]
+        is_large = (
+            len(used) >= MIN_ROWS and len(np.unique(self.base.clusters[used])) >= MIN_CLUSTERS
+        )
+        others = (used[~each[self.base.clusters[used]]] for each in left_out)
+        if not (len(terms) and is_large and all(map(task.is_estimable, others))):
+            return None
+        inputs = Inputs(self.base, task, terms, used[some_rows(len(used), MAX_TUNING_ROWS, seed)])
+        # Larger models pay only in a mean of many members, and the largest only for the level.
+        is_wanted = np.arange(N_CANDIDATES) < (2 if is_helper else 3 if task.n_blocks > 1 else 4)
+        members = Members(inputs, left_out, seed, self.runner)
+        # The first repeats show which candidates the others need not fit.
+        scored = inputs.scored_rows
+        members.fit(is_wanted, MIN_REPEATS, repeats_with_indices=1)
+        losses = np.mean(_errors(task, scored, members.held_out[0, :2]) ** 2, axis=1)
+        is_wanted[0] = losses[0] <= _HOPELESS * losses[1]
+        for n_repeats in sorted({MIN_REPEATS, len(folds)}):
+            members.fit(is_wanted, n_repeats, n_repeats)
+            weights, tried = np.zeros(N_CANDIDATES), members.held_out[:n_repeats, is_wanted]
+            weights[is_wanted] = candidate_weights(task, scored, tried, len(folds))
+            is_wanted = weights > 0
+        readouts = [weight * np.eye(task.n_blocks) for weight in weights]
+        return Ensemble(terms, tuple(combined(own, readouts) for own in members.models), folds)
+
+    def _folds(self, used: Ints, n_repeats: int, seed: int) -> Ints:
+        """Deal out the clusters that have weight. The others may be in any fold."""
+        rng, clusters = np.random.default_rng(seed), np.unique(self.base.clusters[used])
+        folds = np.zeros((n_repeats, self.base.clusters.max() + 1), np.int8)
+        for repeat in folds:
+            repeat[clusters] = rng.permutation(len(clusters)) % N_FOLDS
+        return folds
+
+
+def _errors(task: Task, rows: Ints, held_out: Floats) -> Floats:
+    fitted = (held_out * task.multipliers[rows]).sum(axis=-1)
+    errors = (task.target[rows] - fitted) * np.sqrt(task.weight[rows])
+    return np.asarray(errors / (np.abs(errors).max() or 1))
+
+
+def candidate_weights(task: Task, rows: Ints, held_out: Floats, n_repeats: int) -> Floats:
+    """Return the convex combination with the least held-out error.
+
+    `held_out` is repeats x candidates x rows x blocks. A mean of few repeats is noisier than the
+    final one will be, which would count against the larger models, so that noise is taken out.
+    """
+    from scipy.optimize import nnls
+
+    errors = _errors(task, rows, held_out)
+    mean, count = errors.mean(axis=0), len(errors)
+    between = np.einsum("rci,rdi->cd", errors - mean, errors - mean) / (count - 1)
+    n_averaged = n_repeats * (N_FOLDS if task.n_blocks == 1 else 1)
+    sizes, axes = np.linalg.eigh(mean @ mean.T - (1 / count - 1 / n_averaged) * between)
+    root = (axes * np.sqrt(np.maximum(sizes / (sizes[-1] or 1), 1e-12))).T
+    # The weights that minimise a quadratic form are proportional to this, whatever their sum.
+    weights = nnls(np.vstack([root, np.ones(len(root))]), np.append(np.zeros(len(root)), 1))[0]
+    weights *= weights >= _LEAST_WEIGHT * weights.sum()
+    return np.asarray(weights / weights.sum())

@@ -1,0 +1,133 @@
+"""The summary of a fitted forest."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from llforest.analysis.findings import Findings, design_notes
+from llforest.analysis.missing import out_of_bag_remedy
+from llforest.engine.terms import LINEAR, SQUARE
+from llforest.families.parts.wording import Section
+from llforest.families.state import State
+from llforest.global_fit.description import terms_table
+from llforest.global_fit.learner import GlobalFit
+from llforest.reporting.estimates import findings_table, interval_notes
+from llforest.reporting.tables import Report, TextTable, facts_table, frame_table, list_table
+from llforest.reporting.tuning import tuning_facts
+
+_VARIABLES_SHOWN = 12
+
+_TERMS_SHOWN = 8
+# Terms that fewer of the global fit's members have are mostly noise.
+_LEAST_FOUND = 0.25
+
+
+@dataclass
+class Headline:
+    """The estimates that a summary leads with. The `averages` share one table."""
+
+    averages: list[Findings] = field(default_factory=list)
+    averages_title: str = ""
+    others: list[Findings] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def forest_summary(
+    state: State, errors: dict[str, float], importance: pd.Series, headline: Headline
+) -> Report:
+    """Lay out the summary. `errors` holds the mean loss of each kind."""
+    problem, wording = state.problem, state.wording
+    title = f"{'Local Linear ' if problem.corrected else ''}{wording.title} Forest"
+    tables = [facts_table(title, _facts(state) + wording.error_facts(state, errors))]
+    notes = [*state.cautions, *wording.outcome_notes(problem), *headline.notes]
+    if any(design.notes(problem) for design in state.family.designs):
+        notes += [note for note in design_notes(state) if note not in notes]
+    if headline.averages:
+        tables.append(findings_table(headline.averages, title=headline.averages_title))
+        notes += interval_notes(headline.averages[0])
+    tables += [findings_table([found]) for found in headline.others]
+    section = state.section() if state.usable.any() else Section()
+    tables += [frame_table(title, frame) for title, frame in section.tables.items()]
+    notes += [note for note in section.notes if note not in state.cautions]
+    if problem.corrected or problem.options.tuned:
+        tables.append(list_table("Tuning", tuning_facts(state)))
+    if problem.has_covariates:
+        tables.append(_variables_table(state, importance))
+        meaning = "is a variable's share of the top splits"
+        if state.global_fit is not None:
+            meaning = "mixes a variable's shares of the top splits and of the global fit"
+        notes.append(f"Errors are out of bag. Importance {meaning}.")
+    if state.blend.others:
+        shares = zip(state.blend.shares, state.blend.learners, strict=True)
+        listed = ", ".join(f"{share:.0%} the {each.name}'s" for share, each in shares)
+        notes.append(f"Estimates are {listed}.")
+    if state.global_fit is not None and len(terms := _global_terms(state, state.global_fit)):
+        tables.append(frame_table("Largest global terms", terms))
+        notes.append(
+            f"The global fit is a mean of {len(state.global_fit.ensemble.members)} models, and a "
+            "term's size is the standard deviation of its part in that. These describe the fit, "
+            "and are not tests."
+        )
+    if len(state.tuned.split_terms):
+        notes.append(
+            "Splits are on ridge residuals, so a variable with a linear effect can matter and "
+            "have low importance. The uncorrected error is that of a forest with CART splits."
+        )
+    if unknown := np.isnan(state.blend.out_of_bag).any(axis=1).sum():
+        notes.append(f"{unknown} rows have no out-of-bag estimate. {out_of_bag_remedy(state)}")
+    return Report(tables, notes)
+
+
+def _global_terms(state: State, overall: GlobalFit) -> pd.DataFrame:
+    names, unit = state.problem.data.design.names, state.problem.unit
+    frame = terms_table(overall.ensemble, state.described_x, names, unit)
+    shown = frame[frame["found in"] >= _LEAST_FOUND].head(_TERMS_SHOWN)
+    return shown.assign(**{"found in": shown["found in"].map("{:.0%}".format)})
+
+
+def _facts(state: State) -> list[tuple[str, Any]]:
+    problem, data, options = state.problem, state.problem.data.source, state.tuned.options
+    roles, facts = data.roles, state.wording.role_facts(problem)
+    facts = [("Dep. variable", problem.outcome_name), *facts]
+    facts += [("No. observations", len(data.index)), ("Rows dropped", data.n_dropped)]
+    if incomplete := int(np.isnan(data.adjusted_design.matrix(data.table)).any(axis=1).sum()):
+        facts.append(("Rows with missing X", incomplete))
+    if "clusters" in roles:
+        equalized = ", equalized" if options.equalize_cluster_weights else ""
+        for label, each in zip(("Clusters", "and by"), data.columns_of("clusters"), strict=False):
+            facts.append((label, f"{each.numbered.max() + 1} ({each.name}{equalized})"))
+            equalized = ""
+    if "sample_weights" in roles:
+        facts.append(("Weights", roles["sample_weights"].name))
+    n_controls = len(data.adjusted_design.formula.terms) - len(data.design.formula.terms)
+    return [
+        *facts,
+        ("Covariates", len(data.design.formula.terms)),
+        *[("Controls", n_controls)] * (n_controls > 0),
+        ("Trees", f"{state.forest.forest.n_trees}{', honest' if options.honesty else ''}"),
+        ("Splits", "ridge residual" if len(state.tuned.split_terms) else "CART"),
+        ("Seed", options.seed),
+    ]
+
+
+def _variables_table(state: State, importance: pd.Series) -> TextTable:
+    design, terms = state.problem.data.design, state.forest.terms
+    frame = pd.DataFrame({"importance": importance.map("{:.3f}".format)})
+    roles = [
+        [
+            name
+            for name, kind in (("linear", LINEAR), ("square", SQUARE))
+            if term in design.term_of[terms.column[terms.kind == kind]]
+        ]
+        for term in range(len(frame))
+    ]
+    if state.problem.corrected:
+        frame["in the correction"] = [", ".join(role) for role in roles]
+    # When some must go, those in the correction stay.
+    priority = importance.to_numpy() + [bool(role) for role in roles]
+    shown = np.argsort(-priority, kind="stable")[:_VARIABLES_SHOWN]
+    shown = shown[np.argsort(-importance.to_numpy()[shown], kind="stable")]
+    title = "Variables" if len(shown) == len(frame) else f"Variables: {len(shown)} of {len(frame)}"
+    return frame_table(title, frame.iloc[shown])

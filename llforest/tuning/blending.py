@@ -1,0 +1,90 @@
+"""Chooses each learner's share of a blend, by their out-of-bag errors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Protocol
+
+import numpy as np
+
+from llforest._typing import Floats
+from llforest.engine.blend import Blend, StoredLearner, blended
+from llforest.engine.model import Model
+from llforest.engine.sample import fitted_outcomes
+from llforest.tuning.loss import Objective
+
+_GRID_STEPS = 40
+# The constant alone has this many times the prior mass of any other subset of the learners,
+# because an effect that hardly varies is common. It is the third, and a subset is a set of bits.
+_CONSTANT_ALONE, _CONSTANT_MASS = 0b100, 3
+
+
+class Learner(Protocol):
+    """An estimator that may join the forest."""
+
+    def fit(self, objective: Objective) -> Sequence[StoredLearner]:
+        """Return its fits, each of which gets a share; or none, if the data are too few."""
+
+
+@dataclass(frozen=True, eq=False)
+class Shares:
+    """The shares, the blend's out-of-bag estimates, and its loss.
+
+    `gain` is how much lower that loss is than the forest's, in standard errors.
+    """
+
+    values: Floats
+    estimates: Floats
+    error: float
+    gain: float
+
+
+def choose_shares(objective: Objective, components: Sequence[Floats]) -> Shares:
+    """Blend the learners' out-of-bag estimates. The forest's come first."""
+    shares, rows = _shares(objective, np.array(components)), np.arange(len(components[0]))
+    estimates = blended(shares, components)
+    losses = objective.losses(np.stack([components[0], estimates], axis=1), rows)
+    gain = objective.gain(losses[:, 0], losses[:, 1], rows)
+    return Shares(shares, estimates, float(objective.mean(losses, rows)[1]), gain)
+
+
+def _shares(objective: Objective, components: Floats) -> Floats:
+    """Return the shares' posterior mean, since those with the least loss are noisy."""
+    rows = np.flatnonzero(np.isfinite(components).all(axis=(0, 2)) & (objective.weight > 0))
+    if len(rows) == 0:
+        return np.eye(len(components))[0]
+    fitted = fitted_outcomes(objective.multipliers[rows], components[:, rows].transpose(1, 0, 2))
+    errors = objective.targets[rows] - fitted[:, :, 0]
+    errors /= np.abs(errors).max() or 1
+    weight = objective.weight[rows] / objective.weight[rows].sum()
+    grid, prior = _simplex(len(components))
+    losses = (grid @ (errors.T * weight @ errors) * grid).sum(axis=1)
+    # The likelihood is scaled to the cluster-robust variance of the loss's gradient. Each
+    # row's noise is in the others' estimates, and theirs in its own, so every pair of rows enters
+    # the gradient twice. That makes its variance twice what a sum over rows shows.
+    contrasts = errors - errors.mean(axis=1, keepdims=True)
+    pulls = contrasts.T * weight * (errors @ grid[losses.argmin()])
+    totals = np.array([np.bincount(objective.sample.clusters[rows], each) for each in pulls])
+    noise = max(2 * np.sum(totals**2) / max(np.sum(weight @ contrasts**2), 1e-30), 1e-30)
+    posterior = prior * np.exp((losses.min() - losses) / (2 * noise))
+    return np.asarray(posterior @ grid / posterior.sum())
+
+
+def _simplex(size: int) -> tuple[Floats, Floats]:
+    """Return a grid of shares, and a prior that is even within each corner, edge and face."""
+    steps = product(range(_GRID_STEPS + 1), repeat=size - 1)
+    grid = np.array([(_GRID_STEPS - sum(s), *s) for s in steps if sum(s) <= _GRID_STEPS])
+    subset = (grid > 0) @ 2 ** np.arange(size)
+    mass = np.where(subset == _CONSTANT_ALONE, _CONSTANT_MASS, 1)
+    return grid / _GRID_STEPS, mass / np.bincount(subset)[subset]
+
+
+def with_learners(
+    forest: Model, learners: Sequence[Learner], objective: Objective
+) -> tuple[Blend, Shares] | None:
+    """Fit some learners and blend them with a forest. Return None if none could be fitted."""
+    others = tuple(fitted for learner in learners for fitted in learner.fit(objective))
+    if not others:
+        return None
+    found = choose_shares(objective, [each.out_of_bag for each in (forest, *others)])
+    return Blend(forest, others, found.values, found.estimates), found

@@ -1,1 +1,0 @@
-"""Learns global models from all rows at once, and blends them with a forest."""
