@@ -16,11 +16,10 @@ from llforest.errors import (
     OverlapWarning,
     WeakInstrumentWarning,
 )
-from llforest.results.diagnostics import Balance, Sensitivity
+from llforest.results.diagnostics import Balance, GroupProfiles, Sensitivity
 from llforest.results.estimates import Estimates
 from llforest.results.forest import load
 from llforest.results.policy import PolicyTree
-from llforest.results.profiles import GroupProfiles
 
 __all__ = [
     "Balance",

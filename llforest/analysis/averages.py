@@ -7,17 +7,14 @@ import numpy as np
 import pandas as pd
 
 from llforest._typing import Floats, Ints
-from llforest.analysis.findings import (
-    AverageEffects,
-    Findings,
-)
+from llforest.analysis.findings import AverageEffects, Findings
 from llforest.analysis.missing import usable_rows
 from llforest.analysis.selection import Selector
 from llforest.design.coding import is_binary, two_levels
 from llforest.design.columns import Level
 from llforest.design.regressors import regressors
 from llforest.design.training import TrainingData
-from llforest.engine.bounds import UNBOUNDED
+from llforest.engine.sample import UNBOUNDED
 from llforest.errors import DataError
 from llforest.families.parts.scores import warn_of
 from llforest.user_code import user_variables
@@ -35,6 +32,12 @@ def population_notes(selector: Selector, target: str) -> list[str]:
     """Say what is compared, and in whom."""
     whom = selector.wording.population(selector.scores[0], target)
     return [selector.comparison, *filter(None, [whom, selector.averages.weighting_note(target)])]
+
+
+def summary_targets(selector: Selector, rows: Ints) -> list[str]:
+    """Return the averages that a summary shows: first, the widest that is identified."""
+    lead = selector.averages.leading_target(rows) if len(rows) else None
+    return [] if lead is None else [lead, *selector.wording.shown_beside.get(lead, [])]
 
 
 def check_rows(selector: Selector, rows: Ints, target: str, who: str) -> list[str]:

@@ -8,11 +8,7 @@ import pandas as pd
 
 from llforest._typing import Floats, Ints
 from llforest.analysis.averages import check_rows, population_notes
-from llforest.analysis.findings import (
-    Curve,
-    Findings,
-    GroupCurve,
-)
+from llforest.analysis.findings import Curve, Findings, GroupCurve
 from llforest.analysis.groups import group_effects, title_by
 from llforest.analysis.selection import Selector
 from llforest.design.columns import Column, read_column, require_finite

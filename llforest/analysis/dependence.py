@@ -28,7 +28,7 @@ def partial_dependence(state: State, variable: str, grid: Any) -> tuple[PointEst
     chosen = some_rows(len(usable), _ROWS, state.problem.options.seed)
     rows = usable[chosen]
     table = {name: column.take(rows) for name, column in design.table.items()}
-    population = state.population
+    population = state.averages.population
     units, everyone = population.take(rows), population.take(usable)
     # Each row's own prediction is known for all rows, and so corrects for using only some.
     controls = [own[usable] - everyone.mean(own[usable]) for own in blend.out_of_bag.T]
@@ -51,7 +51,7 @@ def partial_dependence(state: State, variable: str, grid: Any) -> tuple[PointEst
             of_rows[position, output] = sampling @ sampling
     variances = (variances + of_rows) * everyone.count / max(1, everyone.count - 1)
     labels, unit = values.to_series(whole_as_int=is_discrete(design, variable)), state.problem.unit
-    variances *= state.variance_factor
+    variances *= state.averages.variance_factor
     curve = PointEstimates(state.forest.sample.confine(means) / unit, variances / unit**2)
     return curve, pd.Index(labels, name=variable)
 

@@ -7,12 +7,7 @@ import numpy as np
 import pandas as pd
 
 from llforest._typing import Ints
-from llforest.analysis.findings import (
-    ByValue,
-    EventStudy,
-    Findings,
-    GroupEffects,
-)
+from llforest.analysis.findings import ByValue, EventStudy, Findings, GroupEffects
 from llforest.analysis.selection import Selector, selected_rows
 from llforest.design.comparisons import EVENT_TIME, comparisons
 from llforest.errors import DataError, NoEstimateWarning, OptionError, some_of, warn

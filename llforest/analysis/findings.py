@@ -11,7 +11,7 @@ import pandas as pd
 from typing_extensions import Self
 
 from llforest._typing import Floats, Ints, Mask
-from llforest.engine.bounds import UNBOUNDED, Bounds
+from llforest.engine.sample import UNBOUNDED, Bounds
 from llforest.families.state import State
 from llforest.inference.hypotheses import (
     bears_wald_test,

@@ -7,10 +7,7 @@ import pandas as pd
 
 from llforest._typing import Ints
 from llforest.analysis.averages import POPULATIONS, population_notes
-from llforest.analysis.findings import (
-    Findings,
-    GroupEffects,
-)
+from llforest.analysis.findings import Findings, GroupEffects
 from llforest.analysis.selection import OwnRule, Selector
 from llforest.design.columns import Column
 from llforest.design.groups import Grouping, bin_count, group_rows

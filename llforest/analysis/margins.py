@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 
 from llforest._typing import Floats, Ints
-from llforest.analysis.findings import (
-    Findings,
-)
+from llforest.analysis.findings import Findings
 from llforest.analysis.missing import usable_rows
 from llforest.design import variation
 from llforest.design.columns import Table
@@ -66,7 +64,7 @@ class _Margins:
     def __init__(self, state: State, importance: pd.Series) -> None:
         problem, model = state.problem, state.forest
         self.state, self.design, self.rows = state, problem.data.design, usable_rows(state)
-        self.units = state.population.take(self.rows)
+        self.units = state.averages.population.take(self.rows)
         self.x = problem.x[self.rows]
         in_correction = np.isin(np.arange(self.x.shape[1]), model.terms.column)
         self.priority = importance.to_numpy()[self.design.term_of] + in_correction
@@ -99,7 +97,7 @@ class _Margins:
         return varied, estimates
 
     def _corrections(self, loading: Floats) -> Floats:
-        return self.state.corrections(self.rows, loading)
+        return self.state.averages.corrections(self.rows, loading)
 
     def over_all(self, change: Change) -> list[Linearised]:
         """Average the forest's differences, and add the residuals times their Riesz representer."""

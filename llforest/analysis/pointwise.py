@@ -5,10 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from llforest._typing import Floats, Ints
-from llforest.analysis.findings import (
-    CalibrationTest,
-    Findings,
-)
+from llforest.analysis.findings import CalibrationTest, Findings
 from llforest.analysis.missing import report_missing, require_covariates, usable_rows
 from llforest.design.newdata import Rows
 from llforest.engine.blend import Blend
@@ -42,7 +39,7 @@ def with_variances(state: State, blend: Blend, rows: Rows, is_bias_aware: bool) 
     if blend.forest.forest.group_size < 2:
         raise OptionError("Standard errors need little bags. Refit with ci_group_size=2.")
     estimates, squares = blend.with_variance(rows, state.runner, is_bias_aware)
-    squares, unit = squares * state.variance_factor, state.problem.unit
+    squares, unit = squares * state.averages.variance_factor, state.problem.unit
     mean = report_missing(state, estimates / unit, rows)
     if lacking := (np.isnan(squares) & ~np.isnan(mean)).any(axis=1).sum():
         warn(
@@ -82,8 +79,8 @@ def calibration_groups(state: State, groups: int) -> list[tuple[Floats, Sampling
     """Return each output's mean predictions and mean scores, in groups of predictions."""
     require_covariates(state, "calibration plot")
     rows = usable_rows(state)
-    units, found = state.population.take(rows), []
-    residuals = state.score_residuals[rows]
+    units, found = state.averages.population.take(rows), []
+    residuals = state.averages.score_residuals[rows]
     for predicted, residual in zip(state.out_of_bag[rows].T, residuals.T, strict=True):
         edges = np.quantile(predicted, np.linspace(0, 1, groups + 1)[1:-1])
         bins = np.unique(np.searchsorted(edges, predicted), return_inverse=True)[1]

@@ -10,9 +10,7 @@ from pandas.api.types import is_list_like
 
 from llforest._typing import Floats, Ints
 from llforest.analysis.averages import check_rows
-from llforest.analysis.findings import (
-    Findings,
-)
+from llforest.analysis.findings import Findings
 from llforest.analysis.missing import usable_rows
 from llforest.analysis.potential_outcomes import arm_gains, baseline_scores, required_arms
 from llforest.analysis.selection import Selector

@@ -8,10 +8,7 @@ import pandas as pd
 
 from llforest._typing import Floats
 from llforest.analysis.averages import check_rows
-from llforest.analysis.findings import (
-    ByValue,
-    Findings,
-)
+from llforest.analysis.findings import ByValue, Findings
 from llforest.analysis.selection import Selector
 from llforest.design.coding import Arms
 from llforest.errors import OptionError

@@ -13,9 +13,7 @@ import pandas as pd
 
 from llforest._typing import Floats, Ints
 from llforest.analysis.averages import POPULATIONS, check_rows, population_notes
-from llforest.analysis.findings import (
-    Findings,
-)
+from llforest.analysis.findings import Findings
 from llforest.analysis.missing import usable_rows
 from llforest.analysis.selection import Selector
 from llforest.design.columns import Column, require_finite
@@ -44,7 +42,7 @@ def group_profiles(selector: Selector, variables: Any, groups: Any, target_sampl
 
     problem, n_groups = selector.state.problem, _group_count(groups)
     target, rows = selector.scores[0].checked_target(target_sample), usable_rows(selector.state)
-    traits, units = _traits(selector, variables), selector.state.population
+    traits, units = _traits(selector, variables), selector.averages.population
     notes = population_notes(selector, target) + check_rows(selector, rows, target, "The rows")
     blocks, folds = [], selector.cross_fit.repeated_folds()
     for output, ranks in enumerate(selector.repeated_ranks):

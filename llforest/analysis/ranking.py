@@ -8,10 +8,7 @@ import pandas as pd
 
 from llforest._typing import Floats, Ints
 from llforest.analysis.averages import check_rows
-from llforest.analysis.findings import (
-    Findings,
-    RankedEffects,
-)
+from llforest.analysis.findings import Findings, RankedEffects
 from llforest.analysis.selection import Selector
 from llforest.design.columns import Column
 from llforest.design.text import numbers_in
@@ -53,7 +50,7 @@ def rank_effects(selector: Selector, priorities: Any, target: str, subset: Any) 
         for rule in rules
     ]
     rng = np.random.default_rng(derive_seed(problem.options.seed, "half-samples"))
-    rate = rank_average(rankings, target, selector.state.population.take(rows), rng)
+    rate = rank_average(rankings, target, selector.averages.population.take(rows), rng)
     areas, labels, points = rate.distribution, [target], pd.Index(SHARES, name="q")
     if len(rules) == 2:
         areas = _with_differences(areas)

@@ -13,7 +13,7 @@ from llforest.analysis.missing import usable_rows
 from llforest.analysis.selection import Selector
 from llforest.design.roles import role_of
 from llforest.design.variation import blanked, variable_groups
-from llforest.engine.bounds import Bounds
+from llforest.engine.sample import Bounds
 from llforest.errors import OptionError, quietly
 from llforest.families.fitting import fit_problem
 from llforest.families.parts.outputs import Outputs

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
 from llforest.api.documentation import documented
-from llforest.api.fit import either, fit_forest
+from llforest.api.fit import fit_forest
 from llforest.families.causal import causal
 from llforest.keywords import EffectKeywords, Estimator, LLEffectKeywords, PerRow, Table
 from llforest.results.effects import EffectForest
@@ -64,18 +64,10 @@ def ll_causal_forest(
     >>> fit.average_treatment_effect().params.round().to_dict()
     {'ATE': 2.0}
     """
-    return fit_forest(
-        ll_causal_forest,
-        causal(),
-        (formula, data, X, Y),
-        options,
-        treatment=either(treatment, W, "treatment or W"),
-        y_hat=y_hat,
-        w_hat=w_hat,
-    )
+    return fit_forest(ll_causal_forest, causal(), locals())
 
 
-@documented()
+@documented(ll_causal_forest)
 def causal_forest(
     formula: str | Table | None = None,
     data: Table | None = None,
@@ -90,36 +82,9 @@ def causal_forest(
 ) -> CausalForest:
     """Fit a forest for conditional average treatment effects, without the correction.
 
-    Returns
-    -------
-    CausalForest
-
     Notes
     -----
     The estimate is the slope of y - y_hat on w - w_hat under the forest's weights:
     `ll_causal_forest` with no terms.
-
-    References
-    ----------
-    Athey, S., Tibshirani, J. and Wager, S. (2019). Generalized random forests. *Annals of
-    Statistics*, 47(2), 1148-1178.
-
-    Examples
-    --------
-    >>> import numpy as np, pandas as pd, llforest as llf
-    >>> rng = np.random.default_rng(0)
-    >>> data = pd.DataFrame({"x": rng.uniform(size=500), "w": rng.integers(0, 2, 500)})
-    >>> data["y"] = 4 * data.x * data.w + rng.normal(0, 0.5, 500)
-    >>> fit = llf.causal_forest("y ~ x", data, treatment="w", num_trees=200, seed=1)
-    >>> fit.average_treatment_effect().params.round().to_dict()
-    {'ATE': 2.0}
     """
-    return fit_forest(
-        causal_forest,
-        causal(),
-        (formula, data, X, Y),
-        options,
-        treatment=either(treatment, W, "treatment or W"),
-        y_hat=y_hat,
-        w_hat=w_hat,
-    )
+    return fit_forest(causal_forest, causal(), locals())

@@ -1,29 +1,26 @@
 """Forests for differences in differences with staggered adoption."""
 
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, Literal, cast
+from typing import Any, Literal, cast
 
 import pandas as pd
 from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
+from llforest import reporting
 from llforest.analysis import did_rows, event_study, trees
 from llforest.api.documentation import documented
-from llforest.api.fit import either, fit_forest
+from llforest.api.fit import fit_forest
 from llforest.design.comparisons import Comparisons
 from llforest.design.newdata import Rows
 from llforest.errors import DataError, quietly
 from llforest.families.did.family import did
 from llforest.keywords import CorrectionKeywords, DiDKeywords, LLDiDKeywords, PerRow, Table, Whole
 from llforest.options import flag
+from llforest.reporting import Axes
 from llforest.results.effects import EffectForest
 from llforest.results.estimates import Estimates
 from llforest.results.prediction import Prediction
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-    from llforest.reporting.summary import Headline
 
 _ARGUMENTS = {
     "treatment": (
@@ -191,18 +188,18 @@ class DiDForest(EffectForest[pd.Series], family="did"):
         window: tuple[int, int] | None = None,
         subset: Any = None,
         alpha: float = 0.05,
-        ax: "Axes | None" = None,
-    ) -> "Axes":
+        ax: Axes | None = None,
+    ) -> Axes:
         """Draw `event_study` with its intervals and band on `ax`, and return the axes."""
         return self.event_study(window=window, subset=subset).plot(alpha=alpha, ax=ax)
 
-    def _headline(self) -> "Headline":
-        from llforest.reporting.estimates import pre_trend_notes
-
+    def _headline(self) -> "reporting.summary.Headline":
         headline = super()._headline()
         # The event study itself warns of what it lacks.
         with quietly(), suppress(DataError):
-            headline.notes += pre_trend_notes(event_study.event_study(self._selector, None, None))
+            headline.notes += reporting.estimates.pre_trend_notes(
+                event_study.event_study(self._selector, None, None)
+            )
         return headline
 
 
@@ -261,18 +258,10 @@ def ll_did_forest(
     >>> fit.average_treatment_effect().params.round().to_dict()
     {'ATT': 2.0}
     """
-    return fit_forest(
-        ll_did_forest,
-        did(control_group, anticipation),
-        (formula, data, X, Y),
-        options,
-        treatment=either(treatment, W, "treatment or W"),
-        unit=either(unit, None, "unit, which says whose each row is"),
-        time=either(time, None, "time, which says when each row is from"),
-    )
+    return fit_forest(ll_did_forest, did(control_group, anticipation), locals())
 
 
-@documented(**_ARGUMENTS)
+@documented(ll_did_forest, **_ARGUMENTS)
 def did_forest(
     formula: str | Table | None = None,
     data: Table | None = None,
@@ -289,39 +278,9 @@ def did_forest(
 ) -> DiDForest:
     """Fit a forest for effects on the treated in a panel, without the correction.
 
-    Returns
-    -------
-    DiDForest
-
     Notes
     -----
     This is `ll_did_forest` with no terms: the effect is the slope of the change's residual on
     that of being in the cohort, under the forest's weights.
-
-    References
-    ----------
-    Callaway, B. and Sant'Anna, P. H. C. (2021). Difference-in-differences with multiple time
-    periods. *Journal of Econometrics*, 225(2), 200-230.
-
-    Examples
-    --------
-    >>> import numpy as np, pandas as pd, llforest as llf
-    >>> rng = np.random.default_rng(0)
-    >>> units = pd.DataFrame({"x": rng.uniform(size=300), "start": rng.choice([2, 3, 9], 300)})
-    >>> data = units.reset_index(names="id").merge(pd.DataFrame({"t": range(4)}), how="cross")
-    >>> data["w"] = data.t >= data.start
-    >>> data["y"] = data.x * data.t + 2 * data.w + rng.normal(0, 0.5, 1200)
-    >>> roles = {"treatment": "w", "unit": "id", "time": "t"}
-    >>> fit = llf.did_forest("y ~ x", data, **roles, num_trees=100, seed=1)
-    >>> fit.average_treatment_effect().params.round().to_dict()
-    {'ATT': 2.0}
     """
-    return fit_forest(
-        did_forest,
-        did(control_group, anticipation),
-        (formula, data, X, Y),
-        options,
-        treatment=either(treatment, W, "treatment or W"),
-        unit=either(unit, None, "unit, which says whose each row is"),
-        time=either(time, None, "time, which says when each row is from"),
-    )
+    return fit_forest(did_forest, did(control_group, anticipation), locals())

@@ -100,8 +100,8 @@ _ARGUMENTS = {
     "global_fit": (
         "{'auto', True, False}",
         "Blend the forest, and its nuisances, with a model that is learnt from all rows at once. "
-        "'auto' does so where that lowers the out-of-bag error; but not with under 200 trees, "
-        "with linear_correction_variables given, or in panels.",
+        "'auto' does so where that lowers the out-of-bag error; but not with "
+        "linear_correction_variables given, or in panels.",
     ),
     "tune_parameters": (
         "{'none', 'all'} or list",
@@ -115,16 +115,19 @@ _ARGUMENTS = {
     "progress": ("{'auto', True, False}", "'auto' shows a bar for long work, if interactive."),
     "client": ("dask.distributed.Client, optional", "Grow and predict on this cluster."),
 }
-
-
+_GRF = """Athey, S., Tibshirani, J. and Wager, S. (2019). Generalized random forests. *Annals of
+Statistics*, 47(2), 1148-1178."""
 # The defaults that `Options` does not hold. Without a seed, one is drawn.
 _OTHER_DEFAULTS = {"seed": None, "progress": "auto"}
 
 
-def documented(**own: tuple[str, str]) -> Callable[[Function], Function]:
+def documented(
+    twin: Callable[..., Any] | None = None, /, **own: tuple[str, str]
+) -> Callable[[Function], Function]:
     """Spell out a fitting function's typed ``**options`` for `help`, and add its Parameters.
 
-    `own` gives the type and the meaning of each argument that differs for this family.
+    `own` gives the type and the meaning of each argument that differs for this family. A function
+    without the correction takes its result, references and example from its `twin` that has it.
     """
     meanings = _ARGUMENTS | own
 
@@ -151,8 +154,19 @@ def documented(**own: tuple[str, str]) -> Callable[[Function], Function]:
                 f"{parameter.name} : {kind}",
                 textwrap.indent(textwrap.fill(meaning, 84), "    "),
             ]
-        head, _, tail = inspect.cleandoc(function.__doc__ or "").partition("Returns\n")
+        text = inspect.cleandoc(function.__doc__ or "")
+        head, _, tail = (text if twin is None else _completed(text, twin)).partition("Returns\n")
         function.__doc__ = "\n".join([head.rstrip(), "", *lines, "", "Returns", tail])
         return function
 
     return decorate
+
+
+def _completed(text: str, twin: Callable[..., Any]) -> str:
+    """Return a docstring that has only notes, with the other sections of its twin's."""
+    own, name = twin.__doc__ or "", twin.__name__
+    returns = own[own.index("Returns\n") : own.index("Notes\n")]
+    rest = own[own.index("References\n") :].replace(f"llf.{name}", f"llf.{name[3:]}")
+    if _GRF not in rest:
+        rest = rest.replace("Examples\n", f"{_GRF}\n\nExamples\n")
+    return text.replace("Notes\n", f"{returns}Notes\n") + f"\n\n{rest}"

@@ -27,9 +27,17 @@ from llforest.tuning.user_estimators import is_estimator
 from llforest.user_code import user_variables
 
 _ROW_ARGUMENTS = ("sample_weights", "clusters", "fixed_effects", "controls")
+# The roles that must be filled: grf's letter for each, and how to ask for it.
+_REQUIRED = {
+    "treatment": ("W", "treatment or W"),
+    "instrument": ("Z", "instrument or Z"),
+    "regressors": ("W", "regressors or W"),
+    "unit": ("", "unit, which says whose each row is"),
+    "time": ("", "time, which says when each row is from"),
+}
 
 
-def either(first: Any, second: Any, names: str) -> Any:
+def _either(first: Any, second: Any, names: str) -> Any:
     """Return whichever spelling of an argument was used."""
     if first is not None and second is not None:
         raise OptionError(f"Give {names}, not both.")
@@ -38,26 +46,21 @@ def either(first: Any, second: Any, names: str) -> Any:
     return second if first is None else first
 
 
-def fit_forest(
-    function: Callable[..., Any],
-    family: Family,
-    inputs: tuple[Any, Any, Any, Any],
-    keywords: Mapping[str, Any],
-    **arguments: Any,
-) -> Any:
-    """Do the work of a public `function`.
-
-    `inputs` is (formula, data, X, Y), and `arguments` fill the family's own roles.
-    """
+def fit_forest(function: Callable[..., Any], family: Family, given: Mapping[str, Any]) -> Any:
+    """Do the work of a public `function`, `given` its arguments by name."""
+    equation, roles, keywords = family.equation, family.equation.roles, given["options"]
+    arguments = {role.name: given[role.name] for role in roles if role.name in given}
+    for name in (name for name in arguments if name in _REQUIRED):
+        letter, names = _REQUIRED[name]
+        arguments[name] = _either(given[name], given.get(letter), names)
     check_names(keywords, inspect.signature(function).parameters, function.__name__)
     corrected = function.__name__.startswith("ll_")
     arguments |= {name: keywords.get(name) for name in _ROW_ARGUMENTS}
     values = checked({name: value for name, value in keywords.items() if name not in arguments})
     running = {name: values.pop(name) for name in RUNNING if name in values}
     options, runner = _options(values, arguments), make_runner(**running)
-    first = either(inputs[0], inputs[2], "a formula or X")
-    second = either(inputs[1], inputs[3], "data (with a formula) or Y (with X)")
-    equation, roles = family.equation, family.equation.roles
+    first = _either(given["formula"], given["X"], "a formula or X")
+    second = _either(given["data"], given["Y"], "data (with a formula) or Y (with X)")
     if FIXED_EFFECTS in roles:
         first, arguments["fixed_effects"] = split_formula(first, arguments["fixed_effects"])
     nuisances = [role.name for role in roles if role.is_nuisance]

@@ -10,9 +10,9 @@ from typing_extensions import Unpack
 from llforest.analysis.findings import Findings
 from llforest.api.causal import CausalForest
 from llforest.api.documentation import documented
-from llforest.api.fit import either, fit_forest
+from llforest.api.fit import fit_forest
 from llforest.design.coding import is_binary
-from llforest.engine.bounds import UNBOUNDED
+from llforest.engine.sample import UNBOUNDED
 from llforest.families.instrument_scores import InstrumentScores
 from llforest.families.instrumental import instrumental
 from llforest.keywords import EffectKeywords, Estimator, LLEffectKeywords, PerRow, Table
@@ -103,20 +103,10 @@ def ll_instrumental_forest(
     >>> fit.average_treatment_effect("compliers").params.round().to_dict()
     {'compliers': 2.0}
     """
-    return fit_forest(
-        ll_instrumental_forest,
-        instrumental(),
-        (formula, data, X, Y),
-        options,
-        treatment=either(treatment, W, "treatment or W"),
-        instrument=either(instrument, Z, "instrument or Z"),
-        y_hat=y_hat,
-        w_hat=w_hat,
-        z_hat=z_hat,
-    )
+    return fit_forest(ll_instrumental_forest, instrumental(), locals())
 
 
-@documented()
+@documented(ll_instrumental_forest)
 def instrumental_forest(
     formula: str | Table | None = None,
     data: Table | None = None,
@@ -134,42 +124,9 @@ def instrumental_forest(
 ) -> InstrumentalForest:
     """Fit a forest for instrumented conditional effects, without the correction.
 
-    Returns
-    -------
-    InstrumentalForest
-
     Notes
     -----
     The estimate is the ratio of the instrument's covariances with the outcome and the treatment,
     all residualised, under the forest's weights: `ll_instrumental_forest` with no terms.
-
-    References
-    ----------
-    Athey, S., Tibshirani, J. and Wager, S. (2019). Generalized random forests. *Annals of
-    Statistics*, 47(2), 1148-1178.
-
-    Examples
-    --------
-    >>> import numpy as np, pandas as pd, llforest as llf
-    >>> rng = np.random.default_rng(0)
-    >>> data = pd.DataFrame({"x": rng.uniform(size=1000), "z": rng.integers(0, 2, 1000)})
-    >>> ability = rng.normal(0, 0.5, 1000)
-    >>> data["w"] = data.z + ability > 0.5
-    >>> data["y"] = 2 * data.w + ability
-    >>> fit = llf.instrumental_forest(
-    ...     "y ~ x", data, treatment="w", instrument="z", num_trees=200, seed=1
-    ... )
-    >>> fit.average_treatment_effect("compliers").params.round().to_dict()
-    {'compliers': 2.0}
     """
-    return fit_forest(
-        instrumental_forest,
-        instrumental(),
-        (formula, data, X, Y),
-        options,
-        treatment=either(treatment, W, "treatment or W"),
-        instrument=either(instrument, Z, "instrument or Z"),
-        y_hat=y_hat,
-        w_hat=w_hat,
-        z_hat=z_hat,
-    )
+    return fit_forest(instrumental_forest, instrumental(), locals())

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
 from llforest.api.documentation import documented
-from llforest.api.fit import either, fit_forest
+from llforest.api.fit import fit_forest
 from llforest.families.lm import lm
 from llforest.keywords import (
     EffectKeywords,
@@ -88,18 +88,10 @@ def ll_lm_forest(
     >>> fit.average_treatment_effect().params.round().to_dict()
     {'w1': 2.0, 'w2': -1.0}
     """
-    return fit_forest(
-        ll_lm_forest,
-        lm(),
-        (formula, data, X, Y),
-        options,
-        regressors=either(regressors, W, "regressors or W"),
-        y_hat=y_hat,
-        w_hat=w_hat,
-    )
+    return fit_forest(ll_lm_forest, lm(), locals())
 
 
-@documented(**_ARGUMENTS)
+@documented(ll_lm_forest, **_ARGUMENTS)
 def lm_forest(
     formula: str | Table | None = None,
     data: Table | None = None,
@@ -114,36 +106,9 @@ def lm_forest(
 ) -> LMForest:
     """Fit a forest for the coefficients of several regressors, without the correction.
 
-    Returns
-    -------
-    LMForest
-
     Notes
     -----
     The estimates are the slopes of y - y_hat on the columns of w - w_hat under the forest's
     weights: `ll_lm_forest` with no terms.
-
-    References
-    ----------
-    Athey, S., Tibshirani, J. and Wager, S. (2019). Generalized random forests. *Annals of
-    Statistics*, 47(2), 1148-1178.
-
-    Examples
-    --------
-    >>> import numpy as np, pandas as pd, llforest as llf
-    >>> rng = np.random.default_rng(0)
-    >>> data = pd.DataFrame(rng.normal(size=(500, 3)), columns=["x", "w1", "w2"])
-    >>> data["y"] = (2 + data.x) * data.w1 - data.w2 + rng.normal(0, 0.5, 500)
-    >>> fit = llf.lm_forest("y ~ x", data, regressors=["w1", "w2"], num_trees=200, seed=1)
-    >>> fit.average_treatment_effect().params.round().to_dict()
-    {'w1': 2.0, 'w2': -1.0}
     """
-    return fit_forest(
-        lm_forest,
-        lm(),
-        (formula, data, X, Y),
-        options,
-        regressors=either(regressors, W, "regressors or W"),
-        y_hat=y_hat,
-        w_hat=w_hat,
-    )
+    return fit_forest(lm_forest, lm(), locals())

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
 from llforest.api.documentation import documented
-from llforest.api.fit import either, fit_forest
+from llforest.api.fit import fit_forest
 from llforest.families.multi_arm_causal import multi_arm_causal
 from llforest.keywords import (
     EffectKeywords,
@@ -94,18 +94,10 @@ def ll_multi_arm_causal_forest(
     >>> fit.average_treatment_effect().params.round().to_dict()
     {'b - a': 2.0, 'c - a': -1.0}
     """
-    return fit_forest(
-        ll_multi_arm_causal_forest,
-        multi_arm_causal(baseline),
-        (formula, data, X, Y),
-        options,
-        treatment=either(treatment, W, "treatment or W"),
-        y_hat=y_hat,
-        w_hat=w_hat,
-    )
+    return fit_forest(ll_multi_arm_causal_forest, multi_arm_causal(baseline), locals())
 
 
-@documented(**_ARGUMENTS)
+@documented(ll_multi_arm_causal_forest, **_ARGUMENTS)
 def multi_arm_causal_forest(
     formula: str | Table | None = None,
     data: Table | None = None,
@@ -121,36 +113,9 @@ def multi_arm_causal_forest(
 ) -> MultiArmCausalForest:
     """Fit a forest for the conditional effects of several arms, without the correction.
 
-    Returns
-    -------
-    MultiArmCausalForest
-
     Notes
     -----
     The estimates are the slopes of y - y_hat on the arms' indicators, less their propensities,
     under the forest's weights: `ll_multi_arm_causal_forest` with no terms.
-
-    References
-    ----------
-    Athey, S., Tibshirani, J. and Wager, S. (2019). Generalized random forests. *Annals of
-    Statistics*, 47(2), 1148-1178.
-
-    Examples
-    --------
-    >>> import numpy as np, pandas as pd, llforest as llf
-    >>> rng = np.random.default_rng(0)
-    >>> data = pd.DataFrame({"x": rng.uniform(size=900), "w": rng.choice(["a", "b", "c"], 900)})
-    >>> data["y"] = 4 * data.x * (data.w == "b") - (data.w == "c") + rng.normal(0, 0.5, 900)
-    >>> fit = llf.multi_arm_causal_forest("y ~ x", data, treatment="w", num_trees=200, seed=1)
-    >>> fit.average_treatment_effect().params.round().to_dict()
-    {'b - a': 2.0, 'c - a': -1.0}
     """
-    return fit_forest(
-        multi_arm_causal_forest,
-        multi_arm_causal(baseline),
-        (formula, data, X, Y),
-        options,
-        treatment=either(treatment, W, "treatment or W"),
-        y_hat=y_hat,
-        w_hat=w_hat,
-    )
+    return fit_forest(multi_arm_causal_forest, multi_arm_causal(baseline), locals())

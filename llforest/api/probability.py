@@ -56,10 +56,10 @@ def ll_probability_forest(
     >>> fit.predict({"x": [0.1, 0.5, 0.9]}).idxmax(axis=1).tolist()
     ['a', 'b', 'c']
     """
-    return fit_forest(ll_probability_forest, probability(), (formula, data, X, Y), options)
+    return fit_forest(ll_probability_forest, probability(), locals())
 
 
-@documented()
+@documented(ll_probability_forest)
 def probability_forest(
     formula: str | Table | None = None,
     data: Table | None = None,
@@ -70,28 +70,9 @@ def probability_forest(
 ) -> ProbabilityForest:
     """Fit a forest for the probabilities of an outcome's classes, without the correction.
 
-    Returns
-    -------
-    ProbabilityForest
-
     Notes
     -----
     The estimates are the classes' shares under the forest's weights: `ll_probability_forest` with
     no terms.
-
-    References
-    ----------
-    Athey, S., Tibshirani, J. and Wager, S. (2019). Generalized random forests. *Annals of
-    Statistics*, 47(2), 1148-1178.
-
-    Examples
-    --------
-    >>> import numpy as np, pandas as pd, llforest as llf
-    >>> rng = np.random.default_rng(0)
-    >>> data = pd.DataFrame({"x": rng.uniform(size=500)})
-    >>> data["y"] = pd.cut(data.x + rng.normal(0, 0.1, 500), [-1, 0.3, 0.7, 2], labels=list("abc"))
-    >>> fit = llf.probability_forest("y ~ x", data, num_trees=200, seed=1)
-    >>> fit.predict({"x": [0.1, 0.5, 0.9]}).idxmax(axis=1).tolist()
-    ['a', 'b', 'c']
     """
-    return fit_forest(probability_forest, probability(), (formula, data, X, Y), options)
+    return fit_forest(probability_forest, probability(), locals())

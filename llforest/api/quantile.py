@@ -105,10 +105,10 @@ def ll_quantile_forest(
     >>> fit.predict({"x": [0.5]}).round().to_numpy()
     array([[1., 2., 3.]])
     """
-    return fit_forest(ll_quantile_forest, quantile(quantiles), (formula, data, X, Y), options)
+    return fit_forest(ll_quantile_forest, quantile(quantiles), locals())
 
 
-@documented()
+@documented(ll_quantile_forest)
 def quantile_forest(
     formula: str | Table | None = None,
     data: Table | None = None,
@@ -120,28 +120,9 @@ def quantile_forest(
 ) -> QuantileForest:
     """Fit a forest for conditional quantiles, without the correction.
 
-    Returns
-    -------
-    QuantileForest
-
     Notes
     -----
     The estimates are the quantiles of the outcomes under the forest's weights: `ll_quantile_forest`
     with no terms.
-
-    References
-    ----------
-    Athey, S., Tibshirani, J. and Wager, S. (2019). Generalized random forests. *Annals of
-    Statistics*, 47(2), 1148-1178.
-
-    Examples
-    --------
-    >>> import numpy as np, pandas as pd, llforest as llf
-    >>> rng = np.random.default_rng(0)
-    >>> data = pd.DataFrame({"x": rng.uniform(size=2000)})
-    >>> data["y"] = 4 * data.x + rng.uniform(-1.25, 1.25, 2000)
-    >>> fit = llf.quantile_forest("y ~ x", data, num_trees=200, seed=1)
-    >>> fit.predict({"x": [0.5]}).round().to_numpy()
-    array([[1., 2., 3.]])
     """
-    return fit_forest(quantile_forest, quantile(quantiles), (formula, data, X, Y), options)
+    return fit_forest(quantile_forest, quantile(quantiles), locals())

@@ -79,10 +79,10 @@ def ll_regression_forest(
     >>> fit.predict({"x": [0.25, 0.75]}).round().tolist()
     [1.0, 3.0]
     """
-    return fit_forest(ll_regression_forest, regression(), (formula, data, X, Y), options)
+    return fit_forest(ll_regression_forest, regression(), locals())
 
 
-@documented()
+@documented(ll_regression_forest)
 def regression_forest(
     formula: str | Table | None = None,
     data: Table | None = None,
@@ -93,28 +93,9 @@ def regression_forest(
 ) -> RegressionForest:
     """Fit a forest for the conditional mean, without the correction.
 
-    Returns
-    -------
-    RegressionForest
-
     Notes
     -----
     The estimate is the mean of the outcomes under the forest's weights: `ll_regression_forest` with
     no terms.
-
-    References
-    ----------
-    Athey, S., Tibshirani, J. and Wager, S. (2019). Generalized random forests. *Annals of
-    Statistics*, 47(2), 1148-1178.
-
-    Examples
-    --------
-    >>> import numpy as np, pandas as pd, llforest as llf
-    >>> rng = np.random.default_rng(0)
-    >>> data = pd.DataFrame({"x": rng.uniform(size=500)})
-    >>> data["y"] = 4 * data.x + rng.normal(0, 0.5, 500)
-    >>> fit = llf.regression_forest("y ~ x", data, num_trees=200, seed=1)
-    >>> fit.predict({"x": [0.25, 0.75]}).round().tolist()
-    [1.0, 3.0]
     """
-    return fit_forest(regression_forest, regression(), (formula, data, X, Y), options)
+    return fit_forest(regression_forest, regression(), locals())

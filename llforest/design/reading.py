@@ -25,8 +25,8 @@ from llforest.design.formula import (
 )
 from llforest.design.frames import column_of, matrix_frame, named_frame
 from llforest.design.labels import checked_labels, read_labels
+from llforest.design.periods import read_timeline
 from llforest.design.roles import MIN_ROWS, Role, read_role, role_of
-from llforest.design.timeline import read_timeline
 from llforest.design.training import TrainingData
 from llforest.errors import DataError, DataWarning, OptionError, some_of, warn
 

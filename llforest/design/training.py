@@ -15,8 +15,8 @@ from llforest.design.design import Design
 from llforest.design.fixed_effects import singletons
 from llforest.design.frames import row_vector
 from llforest.design.groups import has_identifier_name
+from llforest.design.periods import Timeline
 from llforest.design.roles import role_of
-from llforest.design.timeline import Timeline
 from llforest.errors import no_such_column
 
 

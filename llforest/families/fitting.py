@@ -8,7 +8,7 @@ from llforest.design.training import TrainingData
 from llforest.engine.blend import Blend
 from llforest.engine.runner import Runner
 from llforest.errors import DataError
-from llforest.families.fixed_effects.absorbing import with_fixed_effects
+from llforest.families.fixed_effects import with_fixed_effects
 from llforest.families.parts.family import Family
 from llforest.families.parts.nuisances import MeanLearners
 from llforest.families.parts.problem import Problem

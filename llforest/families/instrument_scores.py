@@ -11,12 +11,7 @@ from llforest.errors import DataError, WeakInstrumentWarning, some_of
 from llforest.families.parts.scores import Caution, Scores
 from llforest.inference.averages import doubly_robust_scores
 from llforest.inference.regressions import regress, slopes
-from llforest.inference.uncertainty import (
-    Linearised,
-    SamplingDistribution,
-    combine,
-    critical_value,
-)
+from llforest.inference.uncertainty import Linearised, SamplingDistribution, combine, critical_value
 
 # A first stage is locally weak if over this share of rows keep under half of their own estimate...
 _WEAK_SHARE = 0.1

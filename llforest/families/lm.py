@@ -1,17 +1,17 @@
 """The coefficients of several regressors, as functions of the covariates."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
+from llforest._typing import Floats
 from llforest.design import coding
 from llforest.design.columns import Column
 from llforest.design.roles import Role
 from llforest.design.training import TrainingData
-from llforest.errors import DataError, OptionError, some_of
-from llforest.families.collinearity import check_regressors
+from llforest.errors import DataError, DataWarning, OptionError, some_of, warn
 from llforest.families.parts import treatments
 from llforest.families.parts.averaging import Scoring
 from llforest.families.parts.equation import EffectEquation, Nuisances
@@ -29,7 +29,12 @@ from llforest.families.parts.partial_scores import PartialScores
 from llforest.families.parts.problem import Fit, Problem
 from llforest.families.parts.scores import Conditioning, Scores
 from llforest.families.parts.wording import EffectWording, Facts
+from llforest.inference.regressions import unexplained
 from llforest.tuning.nuisance_forests import NuisanceForests
+
+# Shares of a regressor's variance. The first allows for data that was stored in single precision.
+_NOTHING_LEFT, _LITTLE_LEFT = 1e-10, 0.02
+_ROWS_PER_COVARIATE = 2
 
 
 def _as_regressor(role: str, column: Column) -> Column:
@@ -117,7 +122,7 @@ class RegressorNuisances(EffectNuisances):
         is_blended = any(mean.is_blended for _, mean in means)
         if len(means) == 1:
             return with_propensities("w_hat", means[0][0][:, None], Mean(w_hat, is_blended))
-        check_regressors(problem, w_hat)
+        _check_collinearity(problem, w_hat)
         return NuisanceFit(Nuisances({"w_hat": w_hat}), is_blended)
 
     def beside_fixed_effects(
@@ -125,7 +130,7 @@ class RegressorNuisances(EffectNuisances):
     ) -> tuple[Nuisances, None]:
         """Check the variation that the fixed effects leave."""
         if len(problem.treatments) > 1:
-            check_regressors(problem, nuisances["w_hat"], within.demean)
+            _check_collinearity(problem, nuisances["w_hat"], within.demean)
         return nuisances, None
 
 
@@ -158,3 +163,52 @@ class RegressorWording(EffectWording):
     def role_facts(self, problem: Problem) -> Facts:
         """Count the regressors."""
         return [("Regressors", len(problem.treatments))]
+
+
+def _check_collinearity(
+    problem: Problem, means: Floats, demean: Callable[[Floats], Floats] | None = None
+) -> None:
+    """Raise if some regressors are collinear, and warn if they nearly are.
+
+    Any fixed effects are taken out by `demean`.
+    """
+    values = problem.effects.treatment_values(problem.data)
+    rows = np.flatnonzero(problem.units.weight > 0)
+    names, scale = np.array(problem.outputs.labels, dtype=object), values[rows].std(axis=0)
+    raw, residuals = (_centred(each[rows]) / scale for each in (values, values - means))
+    x = problem.adjusted.x
+    stages, covariates = {"": raw}, x[:, ~np.isnan(x[rows]).any(axis=0)]
+    if demean is not None:
+        # From here on, only the variation that the fixed effects leave counts.
+        raw, covariates = demean(values)[rows], demean(covariates)
+        raw, residuals = raw / raw.std(axis=0), residuals * scale / raw.std(axis=0)
+        stages[", given the fixed effects"] = raw
+    stages[", given w_hat"], covariates = residuals, covariates[rows]
+    if _ROWS_PER_COVARIATE * (covariates.shape[1] + len(names)) < len(rows):
+        # The forests' small errors would hide an exact relation that runs through the covariates.
+        stages[", given the covariates"] = unexplained(raw, _centred(covariates))
+    for condition, columns in stages.items():
+        if (collinear := _shares_left(columns) < _NOTHING_LEFT).any():
+            raise DataError(
+                f"The regressors are collinear{condition}, so the coefficients of "
+                f"{some_of(names[collinear])} are not identified. Leave one out; of a full set of "
+                "dummies or shares, leave out the reference."
+            )
+    if (weak := _shares_left(residuals) < _LITTLE_LEFT).any():
+        warn(
+            f"The regressors are nearly collinear: the others and the covariates explain over "
+            f"{1 - _LITTLE_LEFT:.0%} of the variance of {some_of(names[weak])}. Those coefficients "
+            "rest on what little is left, which may be only the error in w_hat. Leave one out or, "
+            "for a power or a product, centre its parts.",
+            DataWarning,
+        )
+
+
+def _centred(columns: Floats) -> Floats:
+    return np.asarray(columns - columns.mean(axis=0))
+
+
+def _shares_left(columns: Floats) -> Floats:
+    """Return the mean square of what the other columns leave of each."""
+    left = [unexplained(own, np.delete(columns, k, axis=1)) for k, own in enumerate(columns.T)]
+    return np.asarray(np.mean(np.square(left), axis=1))

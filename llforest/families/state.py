@@ -14,7 +14,7 @@ from llforest.engine.blend import Blend
 from llforest.engine.runner import Runner
 from llforest.engine.sampling import derive_seed, some_rows
 from llforest.errors import DataWarning
-from llforest.families.parts.averaging import Averages
+from llforest.families.parts.averaging import Averages, Debiasing
 from llforest.families.parts.data_cautions import data_cautions
 from llforest.families.parts.family import Family
 from llforest.families.parts.problem import Fit, Problem
@@ -22,7 +22,6 @@ from llforest.families.parts.scores import Caution
 from llforest.families.parts.wording import EffectWording, Section, Wording
 from llforest.global_fit import description
 from llforest.global_fit.learner import GlobalFit
-from llforest.inference.uncertainty import Units
 from llforest.tuning.crossfit import CrossFit
 from llforest.tuning.fitting import TunedForest
 from llforest.tuning.loss import Objective
@@ -58,24 +57,10 @@ class State(Fit):
         """Return the family's own part of a summary."""
         return self.wording.section(self)
 
-    @property
-    def population(self) -> Units:
-        """Each row's weight in a plain mean of the estimates."""
-        return self.problem.units
-
-    @property
-    def score_residuals(self) -> Floats:
-        """What each row adds to its own estimates to make them unbiased."""
-        return self.blend.residuals()
-
-    def corrections(self, rows: Ints, loading: Floats) -> Floats:
-        """Return what some rows add to a sum of `loading` times the estimates, to unbias it."""
-        return loading[:, None] * self.score_residuals[rows]
-
-    @property
-    def variance_factor(self) -> Floats | float:
-        """What each output's pointwise variance is multiplied by."""
-        return 1.0
+    @cached_property
+    def averages(self) -> Debiasing:
+        """What means of the estimates are made with."""
+        return Debiasing(self)
 
     @property
     def global_fit(self) -> GlobalFit | None:
@@ -123,25 +108,6 @@ class EffectState(State):
     def section(self) -> Section:
         """Describe overlap, and the effects' spread."""
         return self.wording.effect_section(self.averages, np.flatnonzero(self.usable))
-
-    @property
-    def population(self) -> Units:
-        """The averages' own."""
-        return self.averages.population
-
-    @property
-    def score_residuals(self) -> Floats:
-        """The scores, less the estimates."""
-        return self.averages.score_residuals
-
-    def corrections(self, rows: Ints, loading: Floats) -> Floats:
-        """Leave them to the averages."""
-        return self.averages.corrections(rows, loading)
-
-    @property
-    def variance_factor(self) -> Floats | float:
-        """The averages' own."""
-        return self.averages.variance_factor
 
     @cached_property
     def cross_fit(self) -> CrossFit:

@@ -7,9 +7,9 @@ times the Riesz representer's, and is estimated. The strength is what the user s
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from llforest._typing import Floats, Mask
+from llforest.inference.regressions import unexplained, without_gaps
 from llforest.inference.uncertainty import Linearised, Units, combine, critical_value
 
 
@@ -126,15 +126,11 @@ def linear_gains(residuals: Floats, x: Floats, is_own: Mask, units: Units) -> Fl
     This is R2 / (1 - R2) for their partial R2, as in Cinelli and Hazlett (2020).
     """
     root = np.sqrt(units.share)[:, None]
-    centred = pd.DataFrame(x).pipe(lambda frame: frame - frame.mean()).fillna(0).to_numpy()
-    scaled = root * centred / np.maximum(centred.std(axis=0), np.finfo(float).tiny)
-
-    def unexplained(columns: Floats) -> Floats:
-        columns, targets = np.hstack([root, columns]), root * residuals
-        left = targets - columns @ np.linalg.lstsq(columns, targets, rcond=1e-10)[0]
-        return np.asarray((left**2).sum(axis=0))
-
-    without, left = unexplained(scaled[:, ~is_own]), unexplained(scaled)
+    columns = root * np.column_stack([without_gaps(x), np.ones(len(x))])
+    without, left = (
+        (unexplained(root * residuals, own, 1e-10) ** 2).sum(axis=0)
+        for own in (columns[:, np.append(~is_own, True)], columns)
+    )
     # With about as many columns as rows, the gain would be mostly chance.
     is_told = (left > 0) & (len(x) > 2 * x.shape[1])
     return np.asarray(np.divide(without - left, left, out=np.zeros(len(left)), where=is_told))

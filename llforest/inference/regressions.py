@@ -50,8 +50,8 @@ def regress(
         part = Linearised(float(params[j]), loading * residual, loading * noise, leverage, n_params)
         if instruments is not None:
             first_stage = basis @ moments[:, j] * scale[j] / root_weight[:, 0]
-            unexplained = inflation * (regressors[:, j] - first_stage)
-            part = replace(part, denominator_influence=loading * unexplained)
+            left = inflation * (regressors[:, j] - first_stage)
+            part = replace(part, denominator_influence=loading * left)
         parts.append(part)
     return parts
 
@@ -103,3 +103,20 @@ def calibration(
         parts = regress(target, np.column_stack(columns), units)
         pairs |= {output: parts[2 * k : 2 * k + 2] for k, output in enumerate(outputs)}
     return [part for output in sorted(pairs) for part in pairs[output]]
+
+
+def least_squares(columns: Floats, targets: Floats, cutoff: float | None = None) -> Floats:
+    """Return the coefficients, also of collinear columns. `cutoff` is NumPy's, on unit columns."""
+    scaled, scale = _unit_columns(columns)
+    return np.asarray((np.linalg.lstsq(scaled, targets, rcond=cutoff)[0].T / scale).T)
+
+
+def unexplained(targets: Floats, columns: Floats, cutoff: float | None = None) -> Floats:
+    """Return the residuals of such a fit."""
+    return targets - columns @ least_squares(columns, targets, cutoff)
+
+
+def without_gaps(x: Floats) -> Floats:
+    """Return centred columns, with zero for each missing value."""
+    known = ~np.isnan(x)
+    return np.where(known, x - np.nansum(x, axis=0) / np.maximum(1, known.sum(axis=0)), 0)

@@ -11,6 +11,7 @@ import numpy as np
 from llforest._typing import Floats, Ints
 from llforest.errors import thread_filter
 from llforest.inference.leakage import is_from_one_covariate
+from llforest.inference.regressions import unexplained, without_gaps
 
 # A rule may misplace this share of the rarer arm, as errors in records would.
 _MISPLACED = 0.01
@@ -46,7 +47,7 @@ def determines(x: Floats, dose: Floats, n_units: int) -> bool:
     if n_units < 2 * _UNITS_PER_PARAMETER:
         return False
     columns = np.column_stack([np.ones(len(x)), _standardised(x)])
-    left = dose - columns @ np.linalg.lstsq(columns, dose, rcond=None)[0]
+    left = unexplained(dose, columns)
     is_linear = len(x) > 2 * columns.shape[1] and left.std() <= 1e-3 * dose.std()
     return bool(is_linear or is_from_one_covariate(dose, x))
 
@@ -67,8 +68,6 @@ def deciding_columns(x: Floats, labels: Floats) -> Ints:
 
 def _standardised(x: Floats) -> Floats:
     """Return the columns that vary, with zero and an indicator for missing values."""
-    gaps = np.isnan(x)
-    centre = np.nansum(x, axis=0) / np.maximum(1, (~gaps).sum(axis=0))
-    columns = np.hstack([np.where(gaps, 0, x - centre), gaps])
+    columns = np.hstack([without_gaps(x), np.isnan(x)])
     columns = columns[:, np.ptp(columns, axis=0) > 0]
     return np.asarray(columns / columns.std(axis=0))

@@ -105,7 +105,7 @@ def _facts(state: State) -> list[tuple[str, Any]]:
     return [
         *facts,
         ("Covariates", len(data.design.formula.terms)),
-        *[("Controls", n_controls)] * (n_controls > 0),
+        *([("Controls", n_controls)] if n_controls else []),
         ("Trees", f"{state.forest.forest.n_trees}{', honest' if options.honesty else ''}"),
         ("Splits", "ridge residual" if len(state.tuned.split_terms) else "CART"),
         ("Seed", options.seed),

@@ -1,19 +1,19 @@
-"""The results that say whether an estimate is believable: balance and sensitivity."""
+"""The results that describe a study's rows: balance, sensitivity, and who is in each group."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
+from llforest import reporting
 from llforest.analysis.balance import Differences
+from llforest.analysis.profiles import EFFECT
 from llforest.analysis.sensitivity import Confounding
 from llforest.options import one_of, proportion
-from llforest.results.read_only import ReadOnly
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from statsmodels.iolib.summary import Summary
+from llforest.reporting import Axes, Summary
+from llforest.results import ReadOnly
+from llforest.results.estimates import Estimates
 
 
 class Balance(ReadOnly):
@@ -41,15 +41,11 @@ class Balance(ReadOnly):
         -------
         statsmodels.iolib.summary.Summary
         """
-        from llforest.reporting.study_summaries import balance_summary
-
-        return balance_summary(self._found)
+        return reporting.study_summaries.balance_summary(self._found)
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
         """Draw a Love plot on `ax`, and return the axes."""
-        from llforest.reporting import study_plots
-
-        return study_plots.love(self._found, ax)
+        return reporting.study_plots.love(self._found, ax)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -105,9 +101,9 @@ class Sensitivity(ReadOnly):
         -------
         statsmodels.iolib.summary.Summary
         """
-        from llforest.reporting.study_summaries import sensitivity_summary
-
-        return sensitivity_summary(self._found, proportion("alpha", alpha))
+        return reporting.study_summaries.sensitivity_summary(
+            self._found, proportion("alpha", alpha)
+        )
 
     def plot(
         self, *, effect: Any = None, alpha: float | None = None, ax: Axes | None = None
@@ -127,12 +123,42 @@ class Sensitivity(ReadOnly):
         -------
         matplotlib.axes.Axes
         """
-        from llforest.reporting import study_plots
-
         labels = list(self._found.index)
         output = 0 if effect is None else labels.index(one_of(*labels)("effect", effect))
         alpha = None if alpha is None else proportion("alpha", alpha)
-        return study_plots.contours(self._found, output, alpha, ax)
+        return reporting.study_plots.contours(self._found, output, alpha, ax)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+
+class GroupProfiles(Estimates):
+    """Estimates by variable and group, as ``describe_groups`` returns them.
+
+    The first variable is ``"(effect)"``, and the last group is the highest less the lowest. The
+    covariance between different variables is not estimated, and is given as zero.
+    """
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return a table with the groups side by side, to print or export.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the level of the intervals.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        return reporting.study_summaries.profiles_summary(self._found, proportion("alpha", alpha))
+
+    def plot(self, variable: str = EFFECT, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
+        """Draw the effect, or a `variable`'s mean, in each group on `ax`, and return the axes."""
+        frame = self.summary_frame(alpha)
+        variable = one_of(*frame.index.unique("variable"))("variable", variable)
+        label = f"effect on {self._found.outcome}" if variable == EFFECT else f"mean of {variable}"
+        return reporting.study_plots.profile(frame, variable, label, ax)
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -4,23 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from llforest import reporting
 from llforest.analysis import averages, pointwise, ranking
 from llforest.analysis.findings import Findings
 from llforest.analysis.groups import group_effects
 from llforest.errors import DataError, OptionError, quietly
+from llforest.reporting import Axes
 from llforest.results.estimates import Estimates
 from llforest.results.prediction import ByRow
 from llforest.results.study import StudyMethods
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-    from llforest.reporting.summary import Headline
 
 
 class EffectForest(StudyMethods[ByRow]):
@@ -181,27 +178,23 @@ class EffectForest(StudyMethods[ByRow]):
 
     def plot_overlap(self, *, ax: Axes | None = None) -> Axes:
         """Draw the propensities of each arm on `ax`, and return the axes."""
-        from llforest.reporting import plots
-
         scores = self._selector.scores[0]
         if not scores.conditioning.has_propensities:
             raise OptionError("The overlap plot needs propensities, and fixed effects leave none.")
-        return plots.overlap(*self._selector.wording.propensities(scores), ax)
+        return reporting.plots.overlap(*self._selector.wording.propensities(scores), ax)
 
     def _diagnostics(self) -> list[Callable[[], Findings]]:
         """Return what a summary shows under the averages."""
         calibration = partial(pointwise.calibration_test, self._state)
         return [calibration] if self._problem.has_covariates else []
 
-    def _headline(self) -> Headline:
+    def _headline(self) -> reporting.summary.Headline:
         headline = super()._headline()
         selector = self._selector
         headline.notes.append(selector.comparison)
         rows = np.flatnonzero(self._state.usable)
-        lead = selector.averages.leading_target(rows) if len(rows) else None
-        if lead is None:
+        if not (targets := averages.summary_targets(selector, rows)):
             return headline
-        targets = [lead, *selector.wording.shown_beside.get(lead, [])]
         if len(targets) > 1:
             headline.averages_title = f"{selector.wording.effect_name}s"
         steps: list[tuple[list[Findings], Callable[[], Findings]]] = [

@@ -4,24 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from llforest import reporting
 from llforest._typing import Floats
 from llforest.analysis.findings import Curve, EventStudy, Findings, GroupEffects, RankedEffects
-from llforest.engine.bounds import UNBOUNDED
+from llforest.engine.sample import UNBOUNDED
 from llforest.errors import OptionError, WeakInstrumentWarning, warn
 from llforest.inference.hypotheses import anderson_rubin, pointwise_alpha
 from llforest.inference.uncertainty import critical_value
 from llforest.options import flag, proportion
-from llforest.results import table_packages
-from llforest.results.read_only import ReadOnly
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from statsmodels.iolib.summary import Summary
+from llforest.reporting import Axes, Summary
+from llforest.results import ReadOnly, table_packages
 
 
 class Estimates(ReadOnly):
@@ -241,9 +238,7 @@ class Estimates(ReadOnly):
         -------
         statsmodels.iolib.summary.Summary
         """
-        from llforest.reporting.estimates import findings_summary
-
-        return findings_summary(self._found, proportion("alpha", alpha))
+        return reporting.estimates.findings_summary(self._found, proportion("alpha", alpha))
 
     def plot(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
         """Plot the estimates with their intervals; for a RATE, the TOC curve.
@@ -259,17 +254,19 @@ class Estimates(ReadOnly):
         -------
         matplotlib.axes.Axes
         """
-        from llforest.reporting import plots
-
         found, alpha = self._found, proportion("alpha", alpha)
         if isinstance(found, RankedEffects):
             critical = critical_value(alpha, self._distribution.df.min())
-            return plots.toc(found.toc, float(critical), ax)
+            return reporting.plots.toc(found.toc, float(critical), ax)
         if isinstance(found, EventStudy):
-            return plots.event_study(found.frame(alpha), found.base_time, found.outcome, alpha, ax)
+            return reporting.plots.event_study(
+                found.frame(alpha), found.base_time, found.outcome, alpha, ax
+            )
         if isinstance(found, Curve):
-            return plots.effect_curves(found.frame(alpha), found.title, found.outcome, alpha, ax)
-        return plots.intervals(found.printed_frame(alpha), found.title, ax)
+            return reporting.plots.effect_curves(
+                found.frame(alpha), found.title, found.outcome, alpha, ax
+            )
+        return reporting.plots.intervals(found.printed_frame(alpha), found.title, ax)
 
     def __repr__(self) -> str:
         return f"{self._found.title}\n{self._found.printed_frame(0.05)}"

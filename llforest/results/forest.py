@@ -5,10 +5,11 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
+from llforest import reporting
 from llforest.analysis import corrections, importance, missing, trees
 from llforest.design.newdata import Rows, read_newdata
 from llforest.engine.blend import Blend
@@ -24,17 +25,12 @@ from llforest.options import (
     one_of,
     whole,
 )
-from llforest.results.read_only import ReadOnly
+from llforest.reporting import Axes, Summary
+from llforest.results import ReadOnly
 from llforest.results.tree import Tree
 from llforest.results.tuning_output import TuningOutput
 from llforest.storage import documents
 from llforest.user_code import user_variables
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from statsmodels.iolib.summary import Summary
-
-    from llforest.reporting.summary import Headline
 
 _CLASS_FOR: dict[str, type[FittedForest]] = {}
 
@@ -86,17 +82,15 @@ class FittedForest(ReadOnly):
         statsmodels.iolib.summary.Summary
             For ``print``, notebooks, ``as_latex``, ``as_html`` and ``as_csv``.
         """
-        from llforest.reporting.summary import forest_summary
-
         errors = {"Out-of-bag": self._state.error}
         if self._problem.corrected:
             errors["Uncorrected"] = self._uncorrected_error
-        return forest_summary(self._state, errors, self.variable_importance(), self._headline())
+        return reporting.summary.forest_summary(
+            self._state, errors, self.variable_importance(), self._headline()
+        )
 
-    def _headline(self) -> Headline:
-        from llforest.reporting.summary import Headline
-
-        return Headline()
+    def _headline(self) -> reporting.summary.Headline:
+        return reporting.summary.Headline()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the forest, with its training data, for `llforest.load`.
@@ -197,27 +191,23 @@ class FittedForest(ReadOnly):
 
     def plot_split_frequencies(self, max_depth: int = 4, *, ax: Axes | None = None) -> Axes:
         """Draw `split_frequencies` as a heat map on `ax`, and return the axes."""
-        from llforest.reporting import plots
-
-        return plots.split_frequencies(self.split_frequencies(max_depth), ax)
+        return reporting.plots.split_frequencies(self.split_frequencies(max_depth), ax)
 
     def plot_importance(
         self, *, method: str = "splits", variables: Any = None, ax: Axes | None = None
     ) -> Axes:
         """Draw `variable_importance` as bars on `ax`, and return the axes."""
-        from llforest.reporting import plots
-
         values = self.variable_importance(method=method, variables=variables)
         measure, loss = "share of the top splits", self._state.wording.short_loss_name
         if method == "drop":
             measure = f"rise in out-of-bag {loss} without it, ± 1 std err"
-        return plots.importance(values, measure, ax)
+        return reporting.plots.importance(values, measure, ax)
 
     def plot_tuning(self, *, ax: Axes | None = None) -> Axes:
         """Draw the out-of-bag error along the lambda path on `ax`, and return the axes."""
-        from llforest.reporting import plots
-
-        return plots.tuning_path(self.tuning_output.trials, self._state.wording.loss_name, ax)
+        return reporting.plots.tuning_path(
+            self.tuning_output.trials, self._state.wording.loss_name, ax
+        )
 
     @cached_property
     def _uncorrected_error(self) -> float:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Generic
+from typing import Any, Generic
 
 import numpy as np
 import pandas as pd
 from typing_extensions import Unpack
 
+from llforest import reporting
 from llforest._typing import Floats
 from llforest.analysis import dependence, margins, missing, pointwise, slopes
 from llforest.design.newdata import Rows
@@ -17,12 +18,10 @@ from llforest.engine.blend import Blend
 from llforest.engine.queries import Points
 from llforest.keywords import CorrectionKeywords
 from llforest.options import one_of, whole
+from llforest.reporting import Axes
 from llforest.results.estimates import Estimates
 from llforest.results.forest import FittedForest
 from llforest.results.prediction import ByRow, Prediction
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 class PointwiseForest(FittedForest, Generic[ByRow]):
@@ -219,17 +218,13 @@ class PointwiseForest(FittedForest, Generic[ByRow]):
         self, variable: str, *, grid: Any = None, alpha: float = 0.05, ax: Axes | None = None
     ) -> Axes:
         """Draw `partial_dependence`, the effect curve with its band, and return the axes."""
-        from llforest.reporting import plots
-
         curve = self.partial_dependence(variable, grid=grid, alpha=alpha)
-        return plots.curves(curve, self._problem.outputs, self._axis_label, alpha, ax)
+        return reporting.plots.curves(curve, self._problem.outputs, self._axis_label, alpha, ax)
 
     def plot_calibration(self, *, groups: int = 10, ax: Axes | None = None) -> Axes:
         """Draw observed against predicted means in groups of predictions, and return the axes."""
-        from llforest.reporting import plots
-
         means = pointwise.calibration_groups(self._state, whole(2, 1000)("groups", groups))
-        return plots.calibration(means, self._problem.outputs, self._axis_label, ax)
+        return reporting.plots.calibration(means, self._problem.outputs, self._axis_label, ax)
 
     @property
     def _axis_label(self) -> str:

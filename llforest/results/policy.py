@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
+from llforest import reporting
 from llforest.analysis.policy_trees import Policy
 from llforest.options import proportion
+from llforest.reporting import Axes, Summary
+from llforest.results import ReadOnly
 from llforest.results.estimates import Estimates
-from llforest.results.read_only import ReadOnly
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from statsmodels.iolib.summary import Summary
 
 
 class PolicyTree(ReadOnly):
@@ -58,15 +56,11 @@ class PolicyTree(ReadOnly):
         -------
         statsmodels.iolib.summary.Summary
         """
-        from llforest.reporting.study_summaries import policy_summary
-
-        return policy_summary(self._policy, proportion("alpha", alpha))
+        return reporting.study_summaries.policy_summary(self._policy, proportion("alpha", alpha))
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
         """Draw the tree on `ax`, and return the axes."""
-        from llforest.reporting import study_plots
-
-        return study_plots.policy_tree(self._policy, ax)
+        return reporting.study_plots.policy_tree(self._policy, ax)
 
     def __repr__(self) -> str:
         name, arms = self._policy.arms.name, self._policy.leaves["assign"]

@@ -8,12 +8,12 @@ import pandas as pd
 
 from llforest._typing import Floats
 from llforest.analysis.pointwise import PointEstimates
-from llforest.engine.bounds import Bounds
+from llforest.engine.sample import Bounds
 from llforest.errors import OptionError
 from llforest.families.parts.outputs import Outputs
 from llforest.inference.uncertainty import critical_value
 from llforest.options import proportion
-from llforest.results.read_only import ReadOnly
+from llforest.results import ReadOnly
 
 # What holds one value for each row and output: a Series, or a frame with a column for each output.
 ByRow = TypeVar("ByRow", pd.Series, pd.DataFrame)

@@ -15,12 +15,11 @@ from llforest.analysis import (
 from llforest.analysis.selection import Selector
 from llforest.errors import OptionError
 from llforest.families.state import EffectState
-from llforest.results.diagnostics import Balance, Sensitivity
+from llforest.results.diagnostics import Balance, GroupProfiles, Sensitivity
 from llforest.results.estimates import Estimates
 from llforest.results.pointwise import PointwiseForest
 from llforest.results.policy import PolicyTree
 from llforest.results.prediction import ByRow
-from llforest.results.profiles import GroupProfiles
 
 
 class StudyMethods(PointwiseForest[ByRow]):

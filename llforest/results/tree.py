@@ -7,7 +7,7 @@ import pandas as pd
 
 from llforest._typing import Array
 from llforest.families.state import State
-from llforest.results.read_only import ReadOnly
+from llforest.results import ReadOnly
 
 
 class Tree(ReadOnly):

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
+from llforest import reporting
 from llforest.analysis.corrections import chosen_params
 from llforest.families.state import State
-from llforest.results.read_only import ReadOnly
-
-if TYPE_CHECKING:
-    from statsmodels.iolib.summary import Summary
+from llforest.reporting import Summary
+from llforest.results import ReadOnly
 
 _LAST_COLUMNS = ["ll_degree", "ll_lambda", "lambda_a", "error", "gain_in_se", "chosen"]
 
@@ -55,9 +54,7 @@ class TuningOutput(ReadOnly):
         -------
         statsmodels.iolib.summary.Summary
         """
-        from llforest.reporting.tuning import tuning_summary
-
-        return tuning_summary(self._state, self.trials)
+        return reporting.tuning.tuning_summary(self._state, self.trials)
 
     def __repr__(self) -> str:
         return f"TuningOutput({self.params})"

@@ -19,12 +19,7 @@ from llforest.engine.equation import Penalties
 from llforest.engine.model import Model
 from llforest.engine.runner import Runner
 from llforest.engine.smoother import VarianceParts
-from llforest.engine.stored_arrays import (
-    expect,
-    floats,
-    pack_terms,
-    unpack_terms,
-)
+from llforest.engine.stored_arrays import expect, floats, pack_terms, unpack_terms
 from llforest.errors import FileFormatError
 from llforest.families.fitting import for_data
 from llforest.families.parts.equation import Nuisances

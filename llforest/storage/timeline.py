@@ -8,8 +8,7 @@ import numpy as np
 
 from llforest._typing import Floats
 from llforest.design.columns import Column
-from llforest.design.periods import Periods
-from llforest.design.timeline import Timeline, find_adoption
+from llforest.design.periods import Periods, Timeline, find_adoption
 from llforest.design.training import TrainingData
 from llforest.engine.stored_arrays import expect, integers
 from llforest.storage.training import pack_column, unpack_column

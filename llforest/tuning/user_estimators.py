@@ -155,8 +155,8 @@ class UserEstimator:
                 else:
                     found[np.ix_(held_out, model.classes_)] = model.predict_proba(x[held_out])
             except (ValueError, TypeError) as error:
-                gaps = " It has missing values: put an imputer in a pipeline."
-                gaps *= bool(np.isnan(x).any())
+                remedy = " It has missing values: put an imputer in a pipeline."
+                gaps = remedy if np.isnan(x).any() else ""
                 raise DataError(
                     f"The estimator for {self.argument} failed on the covariate matrix, an array "
                     f"in which factors are dummies.{gaps} It said: {error}"

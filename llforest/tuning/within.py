@@ -14,6 +14,7 @@ from llforest._typing import Floats, Ints
 from llforest.engine.sampling import some_rows
 from llforest.engine.terms import SQUARE
 from llforest.inference.absorption import Absorber
+from llforest.inference.regressions import least_squares
 from llforest.tuning.blas import one_blas_thread
 from llforest.tuning.lasso import ScreeningLasso
 from llforest.tuning.loss import BEYOND_NOISE
@@ -60,9 +61,9 @@ class WithinFit:
         values[:, 0] += np.average(left, weights=self.absorber.weight)
         return values
 
-    def fit(self, purpose: str, level: bool = True, effects: bool = True) -> "WithinFit":
-        """Learn how the level, the effects or both vary with the covariates."""
-        varying = [0] * level + list(range(1, self.multipliers.shape[1])) * effects
+    def fit(self, purpose: str, level: bool = True) -> "WithinFit":
+        """Learn how any effects vary with the covariates, and the `level` too if asked."""
+        varying = list(range(0 if level else 1, self.multipliers.shape[1]))
         if not (varying and len(self.forests.candidates)):
             return self
         if level:
@@ -147,11 +148,4 @@ class WithinFit:
 
 @one_blas_thread()
 def _least_squares(columns: Floats, targets: Floats, root_weight: Floats) -> Floats:
-    if columns.shape[1] == 0:
-        return np.zeros((0, targets.shape[1]))
-    # Unit columns keep the solver's rank cut-off free of the data's units.
-    weighted = root_weight[:, None] * columns
-    sizes = np.linalg.norm(weighted, axis=0)
-    sizes[sizes == 0] = 1.0
-    solution = np.linalg.lstsq(weighted / sizes, root_weight[:, None] * targets, rcond=1e-8)[0]
-    return np.asarray(solution / sizes[:, None])
+    return least_squares(root_weight[:, None] * columns, root_weight[:, None] * targets, 1e-8)

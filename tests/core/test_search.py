@@ -6,7 +6,7 @@ import pytest
 from llforest.core.search import factors
 from llforest.core.search.curves import line_and_hinges
 from llforest.core.search.stepwise import step
-from llforest.global_fit.bins import cut
+from llforest.global_fit.products import cut
 from llforest.global_fit.selection import Selection
 
 SHAPES = {

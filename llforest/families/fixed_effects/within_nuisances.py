@@ -112,7 +112,7 @@ def _within_mean(
         names = some_of(column.name for column in problem.data.columns_of("fixed_effects"))
         raise DataError(
             f"The fixed effects ({names}) absorb all of {column.name!r}"
-            f"{' but its rounding error' * bool(within.any())}, so no effect is identified. It "
+            f"{' but its rounding error' if within.any() else ''}, so no effect is identified. It "
             "must change within their groups: use fewer or coarser fixed effects."
         )
     known = 0.0 if supplied is None else supplied

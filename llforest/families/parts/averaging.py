@@ -16,17 +16,38 @@ from llforest.families.parts.scores import Caution, Conditioning, Scores
 from llforest.inference.uncertainty import Linearised, Part, SamplingDistribution, Units, combine
 
 
-class Averages:
+class Debiasing:
+    """What turns a mean of a fit's estimates into one without their bias."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit, self.problem = fit, fit.problem
+
+    @property
+    def population(self) -> Units:
+        """Each row's weight in the mean."""
+        return self.problem.units
+
+    @cached_property
+    def score_residuals(self) -> Floats:
+        """What each row adds to its own estimates to make them unbiased."""
+        return self.fit.blend.residuals()
+
+    def corrections(self, rows: Ints, loading: Floats) -> Floats:
+        """Return what some rows add to a sum of `loading` times the estimates, to unbias it."""
+        return loading[:, None] * self.score_residuals[rows]
+
+    @property
+    def variance_factor(self) -> Floats | float:
+        """What each output's pointwise variance is multiplied by."""
+        return 1.0
+
+
+class Averages(Debiasing):
     """Here an average over some rows uses their own scores, and no others."""
 
     def __init__(self, overlaps: list[Overlap]) -> None:
         self.overlaps, self.scores = overlaps, [each.scores for each in overlaps]
-        self.fit, self.problem = self.scores[0].fit, self.scores[0].problem
-
-    @property
-    def population(self) -> Units:
-        """Each row's weight in a plain mean of the estimates."""
-        return self.problem.units
+        super().__init__(self.scores[0].fit)
 
     @property
     def strata(self) -> Ints | None:
@@ -98,15 +119,6 @@ class Averages:
     def score_residuals(self) -> Floats:
         """The scores less the estimates, as rows x outputs."""
         return np.column_stack([each.values - each.effect for each in self.scores])
-
-    def corrections(self, rows: Ints, loading: Floats) -> Floats:
-        """Return what some rows add to a sum of `loading` times the effects, to unbias it."""
-        return loading[:, None] * self.score_residuals[rows]
-
-    @property
-    def variance_factor(self) -> Floats | float:
-        """What each output's pointwise variance is multiplied by."""
-        return 1.0
 
 
 def _as_cautions(overlap: str | None, others: list[str]) -> list[Caution]:

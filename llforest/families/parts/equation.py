@@ -11,8 +11,7 @@ from llforest.design.coding import Arms, is_binary, two_levels
 from llforest.design.columns import Column
 from llforest.design.roles import CLUSTERS, FIXED_EFFECTS, OUTCOME, WEIGHTS, Role
 from llforest.design.training import TrainingData
-from llforest.engine.bounds import UNBOUNDED, difference_bounds
-from llforest.engine.sample import EffectSample, Sample
+from llforest.engine.sample import UNBOUNDED, EffectSample, Sample, difference_bounds
 from llforest.errors import DataError
 from llforest.families.parts.outputs import Outputs
 from llforest.options import Options

@@ -28,8 +28,7 @@ def as_levels(role: str, column: Column, noun: str, for_numbers: str) -> Column:
         raise DataError(
             f"The {role} {name!r} has {n_levels} distinct values in {len(column.values)} rows, "
             f"which is too many {noun}. Merge some or, if it is a number, use {for_numbers}."
-            + f" If all are {noun}, write C({name})."
-            * (n_levels <= most)
+            + (f" If all are {noun}, write C({name})." if n_levels <= most else "")
         )
     column = column.as_factor()
     check_modelled_labels(column, role)
@@ -55,7 +54,7 @@ def level_counts(factor: Column, weight: Floats | None) -> Ints:
 def with_counts(factor: Column, counts: Ints, which: Ints) -> str:
     """List some levels, each with its number of rows."""
     return ", ".join(
-        f"{factor.levels[k]!r} ({counts[k]} row{'s' * int(counts[k] != 1)})" for k in which
+        f"{factor.levels[k]!r} ({counts[k]} row{'' if counts[k] == 1 else 's'})" for k in which
     )
 
 

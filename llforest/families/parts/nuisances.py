@@ -9,8 +9,8 @@ import numpy as np
 from llforest._typing import Floats, Ints
 from llforest.design.coding import is_binary
 from llforest.design.columns import Column
-from llforest.engine.bounds import UNBOUNDED
 from llforest.engine.queries import Points
+from llforest.engine.sample import UNBOUNDED
 from llforest.families.parts.equation import Nuisances
 from llforest.families.parts.problem import Problem
 from llforest.families.parts.supplied_nuisances import nuisance_cautions

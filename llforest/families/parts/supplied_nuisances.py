@@ -123,10 +123,11 @@ def _miscalibration(each: _Nuisance) -> str | None:
     else:
         return None
     kind = "the probability" if has_arms else "the mean"
-    remedy = "Use a calibrated classifier, without class weights or resampling" * has_arms
+    classifier = "Use a calibrated classifier, without class weights or resampling"
+    remedy = classifier if has_arms else "Check its units"
     return (
         f"{each.argument} is not {kind} of {each.name!r} given the covariates: {flaw}. Effects "
-        f"may be far off, with small standard errors. {remedy or 'Check its units'}, check that "
+        f"may be far off, with small standard errors. {remedy}, check that "
         f"its rows are in order, or leave {each.argument} to the forest."
     )
 
