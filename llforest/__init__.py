@@ -2,9 +2,23 @@
 
 import sys
 
-from llforest import api
 from llforest._version import __version__
-from llforest.api import *  # noqa: F403
+from llforest.api.causal import CausalForest, causal_forest, ll_causal_forest
+from llforest.api.did import DiDForest, did_forest, ll_did_forest
+from llforest.api.instrumental import (
+    InstrumentalForest,
+    instrumental_forest,
+    ll_instrumental_forest,
+)
+from llforest.api.lm import LMForest, ll_lm_forest, lm_forest
+from llforest.api.multi_arm_causal import (
+    MultiArmCausalForest,
+    ll_multi_arm_causal_forest,
+    multi_arm_causal_forest,
+)
+from llforest.api.probability import ProbabilityForest, ll_probability_forest, probability_forest
+from llforest.api.quantile import QuantileForest, ll_quantile_forest, quantile_forest
+from llforest.api.regression import RegressionForest, ll_regression_forest, regression_forest
 from llforest.errors import (
     DataError,
     DataWarning,
@@ -21,25 +35,18 @@ from llforest.results.estimates import Estimates
 from llforest.results.forest import load
 from llforest.results.policy import PolicyTree
 
-__all__ = [
-    "Balance",
-    "DataError",
-    "DataWarning",
-    "Estimates",
-    "FileFormatError",
-    "GroupProfiles",
-    "LLForestWarning",
-    "MemoryLimitError",
-    "NoEstimateWarning",
-    "OptionError",
-    "OverlapWarning",
-    "PolicyTree",
-    "Sensitivity",
-    "WeakInstrumentWarning",
-    "__version__",
-    "load",
-]
-__all__ += api.__all__
+__all__ = ["Balance", "Estimates", "GroupProfiles", "Sensitivity", "__version__", "load"]
+__all__ += ["DataError", "FileFormatError", "MemoryLimitError", "OptionError", "PolicyTree"]
+__all__ += ["DataWarning", "LLForestWarning", "NoEstimateWarning", "OverlapWarning"]
+__all__ += ["WeakInstrumentWarning"]
+__all__ += ["CausalForest", "causal_forest", "ll_causal_forest"]
+__all__ += ["DiDForest", "did_forest", "ll_did_forest"]
+__all__ += ["InstrumentalForest", "instrumental_forest", "ll_instrumental_forest"]
+__all__ += ["LMForest", "ll_lm_forest", "lm_forest"]
+__all__ += ["MultiArmCausalForest", "ll_multi_arm_causal_forest", "multi_arm_causal_forest"]
+__all__ += ["ProbabilityForest", "ll_probability_forest", "probability_forest"]
+__all__ += ["QuantileForest", "ll_quantile_forest", "quantile_forest"]
+__all__ += ["RegressionForest", "ll_regression_forest", "regression_forest"]
 
-# Pickles of formats 1 and 2 look for `unpickle_forest` under this name.
+# Pickles of format 1 look for `unpickle_forest` under this name.
 sys.modules["llforest.storage.forests"] = sys.modules[load.__module__]

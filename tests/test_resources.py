@@ -10,7 +10,7 @@ import pytest
 from samples import noise, uniform
 
 import llforest as llf
-from llforest.engine import cgroups, resources
+from llforest.engine import resources
 
 GB = 10**9
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
@@ -29,7 +29,7 @@ def groups(tmp_path, monkeypatch):
         for name, text in files.items():
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(f"{text}\n")
-        monkeypatch.setattr(cgroups, "PROCESS", tmp_path / "self")
+        monkeypatch.setattr(resources, "PROCESS", tmp_path / "self")
 
     return lay_out
 
@@ -46,7 +46,7 @@ def test_version_2_limits_on_an_ancestor_count_and_cached_files_do_not(groups):
         "fs/other_job/memory.max": 1,
     }
     groups("0::/job/step", [("/", "fs", "cgroup2", "rw")], files)
-    assert (cgroups.processors(), cgroups.free_bytes()) == (3, 6 * GB)
+    assert (resources.cgroup_processors(), resources.cgroup_free_bytes()) == (3, 6 * GB)
 
 
 @linux_only
@@ -60,7 +60,7 @@ def test_version_1_in_a_container_whose_own_group_is_the_mount(groups):
         "memory/memory.stat": f"inactive_file 0\ntotal_inactive_file {GB // 4}",
     }
     groups("4:memory:/docker/a\n2:cpu,cpuacct:/docker/a\n0::/", mounts, files)
-    assert (resources.available_threads(), cgroups.free_bytes()) == (1, GB // 4)
+    assert (resources.available_threads(), resources.cgroup_free_bytes()) == (1, GB // 4)
     with pytest.raises(llf.MemoryLimitError, match=r"0\.25 GB is available under this container"):
         llf.ll_regression_forest(uniform(50_000, 2), noise(50_000))
 
@@ -71,7 +71,7 @@ def test_groups_without_limits_or_files_limit_nothing(groups):
     groups(
         "1:cpu:/\n0::/gone", [("/", "cpu", "cgroup", "cpu"), ("/", "v2", "cgroup2", "rw")], files
     )
-    assert cgroups.processors() == cgroups.free_bytes() == inf
+    assert resources.cgroup_processors() == resources.cgroup_free_bytes() == inf
 
 
 @linux_only

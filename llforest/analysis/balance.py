@@ -31,7 +31,7 @@ class Differences:
 def covariate_balance(selector: Selector, target_sample: str) -> Differences:
     """Compare the arms in each covariate and control; for a dose, correlate it with them."""
     target, rows = selector.scores[0].checked_target(target_sample), usable_rows(selector.state)
-    doubts = check_rows(selector, rows, target, "The rows")
+    cautions = check_rows(selector, rows, target, "The rows")
     covariates, has_arms = _covariates(selector, rows), selector.scores[0].has_arms
     compare = _differences if has_arms else _correlations
     found = [compare(scores, target, rows, covariates) for scores in selector.scores]
@@ -63,7 +63,7 @@ def covariate_balance(selector: Selector, target_sample: str) -> Differences:
         frame,
         f"Covariate balance for the average effect{POPULATIONS[target]}",
         "standardised difference" if has_arms else "correlation",
-        [compared, *notes, *doubts],
+        [compared, *notes, *cautions],
         headings,
     )
 

@@ -13,12 +13,7 @@ from typing_extensions import Self
 from llforest._typing import Floats, Ints, Mask
 from llforest.engine.sample import UNBOUNDED, Bounds
 from llforest.families.state import State
-from llforest.inference.hypotheses import (
-    bears_wald_test,
-    pointwise_alpha,
-    small_groups,
-    with_borrowed_variances,
-)
+from llforest.inference import hypotheses
 from llforest.inference.uncertainty import SamplingDistribution, critical_value, upper_tail
 
 
@@ -72,16 +67,12 @@ class Findings:
         """The rows of a regression table that the estimates belong on."""
         return self.names
 
-    @property
-    def model(self) -> SimpleNamespace:
-        """The names that statsmodels' tests look for."""
-        return self.model_named(self.names)
-
-    def model_named(self, names: Sequence[str]) -> SimpleNamespace:
-        """Return such a model with other names for the estimates."""
-        data = SimpleNamespace(param_names=list(names), cov_names=list(names))
+    def model(self, names: Sequence[str] = ()) -> SimpleNamespace:
+        """Return what statsmodels' tools read the estimates' `names` from; by default, our own."""
+        listed = list(names or self.names)
         heading = f"{self.outcome} ({self.average_name})" if self.average_name else self.outcome
-        return SimpleNamespace(endog_names=heading, exog_names=list(names), data=data)
+        data = SimpleNamespace(param_names=listed, cov_names=listed)
+        return SimpleNamespace(endog_names=heading, exog_names=listed, data=data)
 
     @property
     def std_err(self) -> Floats:
@@ -107,7 +98,7 @@ class Findings:
 
     def interval(self, alpha: float, simultaneous: bool = False) -> Floats:
         """Return the two ends for each estimate."""
-        alpha = pointwise_alpha(self.distribution.cov, alpha) if simultaneous else alpha
+        alpha = hypotheses.pointwise_alpha(self.distribution.cov, alpha) if simultaneous else alpha
         half = self.std_err * critical_value(alpha, self.distribution.df)
         return self.confine(self.distribution.params[:, None] + np.outer(half, [-1, 1]))
 
@@ -199,20 +190,22 @@ class GroupEffects(ByValue):
     @property
     def small_groups(self) -> Mask:
         """The groups that enter the test of equal effects with a borrowed variance."""
-        return small_groups(self.distribution, self.n_compared, self.output_of)
+        return hypotheses.small_groups(self.distribution, self.n_compared, self.output_of)
 
     def equality_test(self) -> Any:
         """Test that each output's effect is the same in all its groups, if two have estimates."""
         from llforest.inference.linear_tests import sup_t_test, wald_test
 
-        distribution = with_borrowed_variances(self.distribution, self.n_compared, self.output_of)
+        distribution = hypotheses.with_borrowed_variances(
+            self.distribution, self.n_compared, self.output_of
+        )
         rows, known = np.eye(len(self.index)), np.isfinite(self.std_err)
         sets = [rows[known & (self.output_of == output)] for output in np.unique(self.output_of)]
         sets = [own for own in sets if len(own) > 1]
         if not sets:
             return None
         differences = np.vstack([own[1:] - own[:1] for own in sets])
-        test = wald_test(self.model, distribution, differences, True, scalar=True)
+        test = wald_test(self.model(), distribution, differences, True, scalar=True)
         if test is not None:
             return test
         return sup_t_test(distribution, np.vstack([own - own.mean(axis=0) for own in sets]), True)
@@ -245,8 +238,8 @@ class EventStudy(ByValue):
         from llforest.inference.linear_tests import sup_t_test, wald_test
 
         rows, test = np.eye(len(self.index))[self.tested_leads], None
-        if len(rows) and bears_wald_test(self.distribution.df[self.tested_leads]):
-            test = wald_test(self.model, self.distribution, rows, False, scalar=True)
+        if len(rows) and hypotheses.bears_wald_test(self.distribution.df[self.tested_leads]):
+            test = wald_test(self.model(), self.distribution, rows, False, scalar=True)
         return sup_t_test(self.distribution, rows, False) if test is None else test
 
 

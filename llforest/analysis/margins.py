@@ -68,9 +68,8 @@ class _Margins:
         self.x = problem.x[self.rows]
         in_correction = np.isin(np.arange(self.x.shape[1]), model.terms.column)
         self.priority = importance.to_numpy()[self.design.term_of] + in_correction
-        self.blend = replace(
-            state.blend, forest=replace(model, forest=model.forest.trees(0, _TREES))
-        )
+        fewer = replace(model, forest=model.forest.trees(0, _TREES))
+        self.blend = replace(state.blend, forest=fewer)
 
     @cached_property
     def _representer(self) -> Representer:
@@ -192,12 +191,8 @@ class _Margins:
 
 
 def _scaled(part: Linearised, factor: float) -> Linearised:
-    return replace(
-        part,
-        value=factor * part.value,
-        influence=factor * part.influence,
-        noise=factor * part.noise,
-    )
+    scaled: Any = {key: factor * getattr(part, key) for key in ("value", "influence", "noise")}
+    return replace(part, **scaled)
 
 
 def _summed(parts: tuple[Linearised, ...]) -> Linearised:

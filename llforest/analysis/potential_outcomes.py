@@ -12,8 +12,8 @@ from llforest.analysis.findings import ByValue, Findings
 from llforest.analysis.selection import Selector
 from llforest.design.coding import Arms
 from llforest.errors import OptionError
+from llforest.families.parts.few_rows import missing_variance
 from llforest.inference.averages import weighted_mean
-from llforest.inference.rare_events import missing_variance
 from llforest.inference.uncertainty import combine
 
 
@@ -65,10 +65,7 @@ def outcome_means(selector: Selector, subset: Any) -> Findings:
         for level, gain in zip(baseline_scores(selector), arm_gains(selector, arms), strict=True)
     )
     parts = [weighted_mean(own, units, factor) for own, factor in zip(scores, noise, strict=True)]
-    outcome, received = (
-        selector.scores[0].outcome,
-        selector.equation.treatment_values(selector.data),
-    )
+    outcome, received = selector.scores[0].outcome, problem.effects.treatment_values(problem.data)
     arm_of = np.where(received.any(axis=1), received @ arms.others, arms.baseline)[rows]
     for arm, part in enumerate(parts):
         own = arm_of == arm

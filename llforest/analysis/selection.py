@@ -132,9 +132,8 @@ class Selector:
         """Return a column as the kind that tells how the user gave it."""
         if isinstance(value, str):
             return column
-        is_marked = (
-            isinstance(value, pd.Series) and mark_of(self.state).items() <= value.attrs.items()
-        )
+        attrs = value.attrs if isinstance(value, pd.Series) else {}
+        is_marked = bool(attrs) and mark_of(self.state).items() <= attrs.items()
         return (_TreePrediction if is_marked else _Vector)(**vars(column))
 
     def check(self, column: Column, rewards: Floats | None = None) -> list[str]:
@@ -201,8 +200,8 @@ class Selector:
                     assigned is scores.assignment
                     and leakage.share_explained(values, residual[rows], units) > _REVEALING
                 ):
-                    is_covariate = leakage.is_from_one_covariate(values, self._adjusted_x[known])
-                    return None if is_covariate else assigned.name
+                    x = self.state.problem.adjusted.x[rows]
+                    return None if leakage.is_from_one_covariate(values, x) else assigned.name
         return None
 
     def _is_cross_fitted(self, column: Column) -> bool:
@@ -255,20 +254,16 @@ class Selector:
         return self.state.problem.x[self.checked_rows]
 
     @cached_property
-    def _adjusted_x(self) -> Floats:
-        return self.state.problem.adjusted.x[self.checked_rows]
-
-    @cached_property
     def _predictions(self) -> list[tuple[int, Floats]]:
         """Each output's out-of-bag predictions, and those for the same rows as new data."""
         if not self.state.problem.has_covariates:
             return []
-        model, runner, x = self.state.blend, self.state.runner, self.data.as_predicted(self._x)
+        blend, runner, x = self.state.blend, self.state.runner, self.data.as_predicted(self._x)
         out_of_bag = self.state.out_of_bag[self.checked_rows]
         if x is not self._x:
-            points = Points(x, model.forest.sample.clusters[self.checked_rows])
-            out_of_bag = model.estimate(points, runner) / self.state.problem.unit
-        in_sample = model.estimate(Points(x), runner)
+            points = Points(x, blend.forest.sample.clusters[self.checked_rows])
+            out_of_bag = blend.estimate(points, runner) / self.state.problem.unit
+        in_sample = blend.estimate(Points(x), runner)
         in_sample = np.where(np.isnan(in_sample), out_of_bag, in_sample / self.state.problem.unit)
         return [*enumerate(out_of_bag.T), *enumerate(in_sample.T)]
 

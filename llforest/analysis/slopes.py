@@ -36,11 +36,9 @@ def _slope_model(state: State) -> Model:
     terms, ll_lambda = candidates.take(chosen), state.tuned.options.ll_lambda
     assert ll_lambda is not None
     if asked.ll_lambda is None:
-        ll_lambda = (
-            (min(ll_lambda[0], MAX_SLOPE_LAMBDA), ll_lambda[1])
-            if isinstance(ll_lambda, tuple)
-            else min(ll_lambda, MAX_SLOPE_LAMBDA)
-        )
+        first, *level = ll_lambda if isinstance(ll_lambda, tuple) else [ll_lambda]
+        first = min(first, MAX_SLOPE_LAMBDA)
+        ll_lambda = (first, level[0]) if level else first
     lambdas = penalty_rows(ll_lambda, np.ones(len(terms), bool), model.sample.n_blocks)
     penalties = replace(model.penalties, ll_lambda=lambdas[None])
     return replace(model, terms=terms, penalties=penalties, bias_residuals=None)
@@ -82,9 +80,8 @@ def local_slopes(state: State, rows: Rows) -> pd.DataFrame:
     design, blend, runner = state.problem.data.design, state.blend, state.runner
     sloped = replace(blend, forest=_slope_model(state))
     used = np.concatenate([each.used_columns for each in sloped.learners])
-    changes = [
-        c for c in variation.changes(design) if variation.columns_of(design, c.variable)[used].any()
-    ]
+    moving = [name for name in design.table if variation.columns_of(design, name)[used].any()]
+    changes = [change for change in variation.changes(design) if change.variable in moving]
     estimates = report_missing(state, blend.estimate(rows, runner), rows)
     slopes = {change.label: np.full(estimates.shape, np.nan) for change in changes}
     changes = [change for change in changes if not variation.why_fixed(design, change.variable)]

@@ -11,7 +11,7 @@ from llforest.keywords import EffectKeywords, Estimator, LLEffectKeywords, PerRo
 from llforest.results.effects import EffectForest
 
 
-class CausalForest(EffectForest[pd.Series], family="causal"):
+class CausalForest(EffectForest[pd.Series], family=causal):
     """A fitted forest for conditional average treatment effects."""
 
 

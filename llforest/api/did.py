@@ -52,7 +52,7 @@ _ARGUMENTS = {
 }
 
 
-class DiDForest(EffectForest[pd.Series], family="did"):
+class DiDForest(EffectForest[pd.Series], family=did):
     """A fitted forest for the effect on the treated, by covariates and by time since adoption.
 
     Every average is over the treated. Columns to group, select or project by are read at the base

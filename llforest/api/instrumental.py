@@ -19,7 +19,7 @@ from llforest.keywords import EffectKeywords, Estimator, LLEffectKeywords, PerRo
 from llforest.results.estimates import Estimates
 
 
-class InstrumentalForest(CausalForest, family="instrumental"):
+class InstrumentalForest(CausalForest, family=instrumental):
     """A fitted forest for conditional local average treatment effects."""
 
     @property

@@ -31,7 +31,7 @@ _ARGUMENTS = {
 }
 
 
-class LMForest(EffectForest[pd.DataFrame], family="lm"):
+class LMForest(EffectForest[pd.DataFrame], family=lm):
     """A fitted forest for varying coefficients, with a column for each regressor.
 
     The methods for effects treat each coefficient as one: `average_treatment_effect` gives their

@@ -35,7 +35,7 @@ _ARGUMENTS = {
 }
 
 
-class MultiArmCausalForest(EffectForest[pd.DataFrame], family="multi_arm_causal"):
+class MultiArmCausalForest(EffectForest[pd.DataFrame], family=multi_arm_causal):
     """A fitted forest for several arms, with a column for each contrast, such as ``"b - a"``.
 
     To compare two other arms, test one contrast against another:

@@ -11,7 +11,7 @@ from llforest.keywords import ForestKeywords, LLKeywords, Table
 from llforest.results.pointwise import PointwiseForest
 
 
-class ProbabilityForest(PointwiseForest[pd.DataFrame], family="probability"):
+class ProbabilityForest(PointwiseForest[pd.DataFrame], family=probability):
     """A fitted forest for class probabilities, with a column for each class in level order."""
 
 

@@ -16,7 +16,7 @@ from llforest.options import quantile_levels
 from llforest.results.forest import FittedForest
 
 
-class QuantileForest(FittedForest, family="quantile"):
+class QuantileForest(FittedForest, family=quantile):
     """A fitted forest for conditional quantiles."""
 
     def predict(

@@ -19,7 +19,7 @@ from llforest.results.pointwise import PointwiseForest
 from llforest.tuning.noise import NoiseModel
 
 
-class RegressionForest(PointwiseForest[pd.Series], family="regression"):
+class RegressionForest(PointwiseForest[pd.Series], family=regression):
     """A fitted forest for the conditional mean."""
 
     @property

@@ -8,9 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from llforest.design.accents import Spellings
 from llforest.design.columns import Column, Table, read_column
-from llforest.design.expressions import Expression, bare_column, capture, parse_expression
+from llforest.design.expressions import (
+    Expression,
+    Spellings,
+    bare_column,
+    capture,
+    parse_expression,
+)
 from llforest.design.factors import refuse_undefined, run_code, usable_rows
 from llforest.errors import DataError, no_such_column
 

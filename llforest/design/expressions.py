@@ -3,14 +3,15 @@
 import ast
 import builtins
 import re
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 from unicodedata import normalize
 
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
+from llforest.design.columns import Table, composed
 from llforest.errors import DataError, did_you_mean, some_of
 
 _STRING_OR_BACKTICKS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
@@ -26,7 +27,7 @@ _INERT_NAMES = {
 }
 _INERT_CONTRASTS = {"SAS", "diff", "helmert", "poly", "sum", "treatment"}
 INERT_NUMPY = {name for name, value in vars(np).items() if isinstance(value, np.ufunc)} | {
-    *("clip", "e", "inf", "nan", "nan_to_num", "pi", "round", "where"),
+    *("clip", "e", "inf", "nan", "nan_to_num", "pi", "round", "where")
 }
 
 
@@ -202,3 +203,33 @@ def is_inert(expression: Expression, constants: Collection[str], numpy: Collecti
 
 def _can_escape(text: str | bytes) -> bool:
     return isinstance(text, bytes) or not text.isprintable() or any(c in text for c in "\"'`\\")
+
+
+class Spellings:
+    """The accented labels of some columns. "é" may be one character, or an "e" and an accent."""
+
+    def __init__(self, table: Table, names: Iterable[str]) -> None:
+        levels = (level for name in names for level in table[name].levels)
+        self.labels = {composed(v): v for v in levels if isinstance(v, str) and not v.isascii()}
+
+    def of(self, value: Any) -> Any:
+        """Return text, or a collection of it, as the columns spell it."""
+        if isinstance(value, str):
+            return self.labels.get(composed(value), value)
+        if type(value) is dict:
+            return {self.of(key): item for key, item in value.items()}
+        return type(value)(map(self.of, value)) if type(value) in (list, set, tuple) else value
+
+    def in_code(self, expression: Expression) -> Expression:
+        """Return an expression with its constants so spelt."""
+        if not self.labels:
+            return expression
+        tree = expression.tree
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Constant):
+                node.value = self.of(node.value)
+        return replace(expression, code=ast.unparse(tree))
+
+    def in_scope(self, scope: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Return the caller's variables so spelt."""
+        return {name: self.of(value) for name, value in scope.items()} if self.labels else scope

@@ -11,10 +11,10 @@ from formulaic import Formula
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
 
-from llforest.design.accents import Spellings
 from llforest.design.columns import Table
 from llforest.design.expressions import (
     Expression,
+    Spellings,
     bare_column,
     capture,
     parse_expression,

@@ -10,19 +10,18 @@ from llforest.design.coding import is_binary, two_levels
 from llforest.design.roles import Role
 from llforest.design.training import TrainingData
 from llforest.errors import some_of
-from llforest.families.parts import treatments
 from llforest.families.parts.averaging import Scoring
 from llforest.families.parts.equation import EffectEquation
-from llforest.families.parts.family import Family, registered
+from llforest.families.parts.family import Family
 from llforest.families.parts.nuisances import EffectNuisances
 from llforest.families.parts.problem import Problem
 from llforest.families.parts.scores import Scores
+from llforest.families.parts.treatments import TREATMENT, W_HAT, Y_HAT, as_mean_of
 from llforest.families.parts.wording import EffectWording, Facts
 
 _DOSES_LISTED = 6
 
 
-@registered
 def causal() -> Family:
     """Compose the family in which the treatment is as good as random, given the covariates."""
     parts = CausalEquation(), CausalWording(), EffectNuisances(), Scoring()
@@ -32,17 +31,12 @@ def causal() -> Family:
 class CausalEquation(EffectEquation):
     """One treatment, whose mean the user may supply."""
 
-    roles: ClassVar[tuple[Role, ...]] = (
-        *EffectEquation.roles,
-        treatments.TREATMENT,
-        treatments.Y_HAT,
-        treatments.W_HAT,
-    )
+    roles: ClassVar[tuple[Role, ...]] = (*EffectEquation.roles, TREATMENT, Y_HAT, W_HAT)
 
     def checked(self, data: TrainingData) -> TrainingData:
         """Read each supplied mean on the scale of the column that it is for."""
         supplied = {
-            mean: treatments.as_mean_of(data.roles[mean], mean, role, data.roles[role])
+            mean: as_mean_of(data.roles[mean], mean, role, data.roles[role])
             for role, mean in (("treatment", "w_hat"), ("instrument", "z_hat"))
             if mean in data.roles
         }

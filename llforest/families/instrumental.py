@@ -17,14 +17,8 @@ from llforest.families.instrument_scores import InstrumentScores
 from llforest.families.parts import treatments
 from llforest.families.parts.averaging import Averages, Scoring
 from llforest.families.parts.equation import Nuisances
-from llforest.families.parts.family import Family, registered
-from llforest.families.parts.nuisances import (
-    EffectNuisances,
-    MeanLearners,
-    NuisanceFit,
-    Within,
-    with_propensities,
-)
+from llforest.families.parts.family import Family
+from llforest.families.parts.nuisances import EffectNuisances, MeanLearners, NuisanceFit, Within
 from llforest.families.parts.problem import Problem
 from llforest.families.parts.scores import Scores
 from llforest.families.parts.wording import Facts, Section
@@ -59,7 +53,6 @@ class ReducedForm(Objective):
         return model.with_shrinkage(runner)
 
 
-@registered
 def instrumental() -> Family:
     """Compose the family whose instrument is as good as random, and acts only by the treatment."""
     scoring = Scoring(InstrumentScores, warns_at_fit=True)
@@ -101,24 +94,19 @@ class InstrumentNuisances(EffectNuisances):
         """Record the clipping of z_hat alone, since only that is a divisor."""
         roles, treatment = problem.data.roles, super().treatment_means(problem, learners)
         z_hat, before = learners.treatment_mean(roles["instrument"].values, roles.get("z_hat"))
-        w_hat, nuisances = (
-            treatment.nuisances["w_hat"],
-            with_propensities("z_hat", z_hat, before)[0],
-        )
+        w_hat, found = treatment.nuisances["w_hat"], NuisanceFit.clipped("z_hat", z_hat, before)
         compliance = _compliance(problem, learners.forests, w_hat, z_hat)
-        nuisances = nuisances.replacing(w_hat=w_hat, compliance=compliance)
-        return NuisanceFit(nuisances, treatment.is_blended or before.is_blended)
+        nuisances = found.nuisances.replacing(w_hat=w_hat, compliance=compliance)
+        return NuisanceFit(nuisances, treatment.is_blended or found.is_blended)
 
-    def beside_fixed_effects(
-        self, problem: Problem, forests: NuisanceForests, nuisances: Nuisances, within: Within
-    ) -> tuple[Nuisances, Floats]:
+    def absorbed(self, w_hat: Floats, within: Within) -> tuple[Nuisances, Floats | None]:
         """Add z_hat and the compliance, and return the part of the treatment that is moved."""
-        instrument, supplied = problem.data.roles["instrument"], problem.data.roles.get("z_hat")
+        roles, w_hat = within.problem.data.roles, w_hat[:, 0]
+        instrument, supplied = roles["instrument"], roles.get("z_hat")
         z_hat, z_level = within.mean(instrument, supplied.values if supplied else None)
-        w_hat = nuisances["w_hat"][:, 0]
-        compliance = _compliance(problem, forests, w_hat, z_hat)
+        compliance = _compliance(within.problem, within.forests, w_hat, z_hat)
         moved = compliance * (instrument.values - z_level)
-        return nuisances.replacing(w_hat=w_hat, z_hat=z_hat, compliance=compliance), moved[:, None]
+        return Nuisances({"w_hat": w_hat, "z_hat": z_hat, "compliance": compliance}), moved[:, None]
 
 
 class InstrumentWording(CausalWording):

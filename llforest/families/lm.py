@@ -15,14 +15,13 @@ from llforest.errors import DataError, DataWarning, OptionError, some_of, warn
 from llforest.families.parts import treatments
 from llforest.families.parts.averaging import Scoring
 from llforest.families.parts.equation import EffectEquation, Nuisances
-from llforest.families.parts.family import Family, registered
+from llforest.families.parts.family import Family
 from llforest.families.parts.nuisances import (
     EffectNuisances,
     Mean,
     MeanLearners,
     NuisanceFit,
     Within,
-    with_propensities,
 )
 from llforest.families.parts.outputs import Outputs
 from llforest.families.parts.partial_scores import PartialScores
@@ -30,7 +29,6 @@ from llforest.families.parts.problem import Fit, Problem
 from llforest.families.parts.scores import Conditioning, Scores
 from llforest.families.parts.wording import EffectWording, Facts
 from llforest.inference.regressions import unexplained
-from llforest.tuning.nuisance_forests import NuisanceForests
 
 # Shares of a regressor's variance. The first allows for data that was stored in single precision.
 _NOTHING_LEFT, _LITTLE_LEFT = 1e-10, 0.02
@@ -47,7 +45,6 @@ def _as_regressor(role: str, column: Column) -> Column:
 REGRESSORS = Role("regressors", _as_regressor, is_modelled=True, several=True)
 
 
-@registered
 def lm() -> Family:
     """Compose the family."""
     parts = RegressorEquation(), RegressorWording(), RegressorNuisances(), Scoring(_scores)
@@ -63,12 +60,7 @@ def _scores(fit: Fit, output: int, conditioning: Conditioning) -> Scores:
 class RegressorEquation(EffectEquation):
     """The outcome is linear in the regressors, with coefficients that vary with the covariates."""
 
-    roles = (
-        *EffectEquation.roles,
-        REGRESSORS,
-        treatments.Y_HAT,
-        replace(treatments.W_HAT, several=True),
-    )
+    roles = (*EffectEquation.roles, REGRESSORS, treatments.Y_HAT, treatments.W_HATS)
 
     def checked(self, data: TrainingData) -> TrainingData:
         """Name the regressors that have no name, and match any supplied means to them."""
@@ -83,9 +75,7 @@ class RegressorEquation(EffectEquation):
                 "they are collinear: keep one. If not, give them different names."
             )
         if (outcome := data.roles["outcome"].name) in names:
-            raise DataError(
-                f"{outcome!r} is the outcome and also a regressor. Take it out of them."
-            )
+            raise DataError(f"{outcome!r} is the outcome and also a regressor. Take it out.")
         roles = {f"regressors[{k}]": column for k, column in enumerate(regressors)}
         if means := data.columns_of("w_hat"):
             if len(means) != len(names):
@@ -121,17 +111,15 @@ class RegressorNuisances(EffectNuisances):
         w_hat = np.column_stack([mean.values for _, mean in means])
         is_blended = any(mean.is_blended for _, mean in means)
         if len(means) == 1:
-            return with_propensities("w_hat", means[0][0][:, None], Mean(w_hat, is_blended))
+            return NuisanceFit.clipped("w_hat", means[0][0][:, None], Mean(w_hat, is_blended))
         _check_collinearity(problem, w_hat)
         return NuisanceFit(Nuisances({"w_hat": w_hat}), is_blended)
 
-    def beside_fixed_effects(
-        self, problem: Problem, forests: NuisanceForests, nuisances: Nuisances, within: Within
-    ) -> tuple[Nuisances, None]:
+    def absorbed(self, w_hat: Floats, within: Within) -> tuple[Nuisances, Floats | None]:
         """Check the variation that the fixed effects leave."""
-        if len(problem.treatments) > 1:
-            _check_collinearity(problem, nuisances["w_hat"], within.demean)
-        return nuisances, None
+        if w_hat.shape[1] > 1:
+            _check_collinearity(within.problem, w_hat, within.demean)
+        return Nuisances({"w_hat": w_hat}), None
 
 
 class RegressorWording(EffectWording):

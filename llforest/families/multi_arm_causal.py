@@ -20,14 +20,8 @@ from llforest.families.contrast_scores import ContrastOverlap, ContrastScores
 from llforest.families.parts import levels, treatments
 from llforest.families.parts.averaging import Averages, Scoring
 from llforest.families.parts.equation import EffectEquation, Nuisances
-from llforest.families.parts.family import Family, registered
-from llforest.families.parts.nuisances import (
-    EffectNuisances,
-    MeanLearners,
-    NuisanceFit,
-    Within,
-    with_propensities,
-)
+from llforest.families.parts.family import Family
+from llforest.families.parts.nuisances import EffectNuisances, MeanLearners, NuisanceFit, Within
 from llforest.families.parts.outputs import Outputs
 from llforest.families.parts.overlap import Overlap, overlap_of
 from llforest.families.parts.partial_scores import PartialScores
@@ -36,7 +30,6 @@ from llforest.families.parts.scores import Conditioning, Scores
 from llforest.families.parts.wording import EffectWording, Facts, Section
 from llforest.options import Options
 from llforest.tuning.loss import Objective
-from llforest.tuning.nuisance_forests import NuisanceForests
 from llforest.tuning.user_estimators import UserEstimator
 
 _MIN_ARM_ROWS = 5
@@ -57,7 +50,6 @@ _POPULATION_NOTES = {
 }
 
 
-@registered
 def multi_arm_causal(baseline: Any) -> Family:
     """Compose the family for contrasts with a baseline, by default the first arm."""
     baseline = None if baseline is None else as_level(baseline)
@@ -84,7 +76,7 @@ class ArmEquation(EffectEquation):
 
     baseline: Level | None
 
-    roles = (*EffectEquation.roles, ARMS, treatments.Y_HAT, replace(treatments.W_HAT, several=True))
+    roles = (*EffectEquation.roles, ARMS, treatments.Y_HAT, treatments.W_HATS)
 
     def baseline_arm(self, data: TrainingData) -> int:
         """Return the baseline's position among the levels."""
@@ -177,15 +169,12 @@ class ArmNuisances(EffectNuisances):
         """Return the arms' propensities."""
         treatment, supplied = problem.data.roles["treatment"], problem.data.columns_of("w_hat")
         chances = arm_propensities(learners, treatment, _baseline(problem), supplied)
-        return with_propensities("w_hat", *chances)
+        return NuisanceFit.clipped("w_hat", *chances)
 
-    def beside_fixed_effects(
-        self, problem: Problem, forests: NuisanceForests, nuisances: Nuisances, within: Within
-    ) -> tuple[Nuisances, None]:
+    def absorbed(self, w_hat: Floats, within: Within) -> tuple[Nuisances, Floats | None]:
         """Give the baseline what the other arms leave."""
-        others = nuisances["w_hat"]
-        w_hat = np.insert(others, _baseline(problem), 1 - others.sum(axis=1), axis=1)
-        return nuisances.replacing(w_hat=w_hat), None
+        whole = np.insert(w_hat, _baseline(within.problem), 1 - w_hat.sum(axis=1), axis=1)
+        return Nuisances({"w_hat": whole}), None
 
 
 class ArmWording(EffectWording):

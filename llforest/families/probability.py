@@ -14,7 +14,7 @@ from llforest.engine.sample import Sample
 from llforest.errors import DataError, DataWarning, some_of, warn
 from llforest.families.parts import levels
 from llforest.families.parts.equation import Equation, Nuisances
-from llforest.families.parts.family import Family, registered
+from llforest.families.parts.family import Family
 from llforest.families.parts.outputs import Outputs
 from llforest.families.parts.problem import Fit, Problem
 from llforest.families.parts.wording import Facts, Section, Wording, spread_table
@@ -32,7 +32,6 @@ CLASSES = Role(
 )
 
 
-@registered
 def probability() -> Family:
     """Compose the family."""
     return Family("probability", ClassEquation(), ProbabilityWording())

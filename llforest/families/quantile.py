@@ -15,7 +15,7 @@ from llforest.core.predict.local_quantiles import quantile_path
 from llforest.design.training import TrainingData
 from llforest.engine.sample import Sample
 from llforest.families.parts.equation import Equation, Nuisances
-from llforest.families.parts.family import Family, registered
+from llforest.families.parts.family import Family
 from llforest.families.parts.outputs import Outputs
 from llforest.families.parts.problem import Fit
 from llforest.families.parts.wording import Section, Wording
@@ -98,7 +98,6 @@ class Pinball(Objective):
         return [location, self.lasso(terms, np.abs(residual), rows)]
 
 
-@registered
 def quantile(quantiles: Any) -> Family:
     """Compose the family for the levels that splits and tuning aim at."""
     own = quantile_levels(quantiles)

@@ -3,12 +3,11 @@
 import numpy as np
 
 from llforest.families.parts.equation import Equation
-from llforest.families.parts.family import Family, registered
+from llforest.families.parts.family import Family
 from llforest.families.parts.problem import Fit
 from llforest.families.parts.wording import Facts, Wording
 
 
-@registered
 def regression() -> Family:
     """Compose the family for one outcome, no regressor and squared error."""
     return Family("regression", Equation(), RegressionWording(), tries_global_fit=True)

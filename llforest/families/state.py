@@ -100,9 +100,8 @@ class EffectState(State):
         """Add any that the scores give at once, such as a weak instrument."""
         found, scoring = super().fit_warnings(), self.family.scoring
         if scoring and scoring.warns_at_fit and len(rows := np.flatnonzero(self.usable)):
-            found += [
-                each for own in self.averages.scores for each in own.own_cautions(rows, "all")
-            ]
+            for scores in self.averages.scores:
+                found += scores.own_cautions(rows, "all")
         return found
 
     def section(self) -> Section:
@@ -112,12 +111,8 @@ class EffectState(State):
     @cached_property
     def cross_fit(self) -> CrossFit:
         """The refits that rank rows without their own outcomes."""
-        base, n_outputs, options = (
-            self.problem.base,
-            len(self.problem.outputs),
-            self.problem.options,
-        )
-        strata = self.averages.strata
+        base, options, strata = self.problem.base, self.problem.options, self.averages.strata
+        n_outputs = len(self.problem.outputs)
         return CrossFit(base, n_outputs, self._objective_on, options, self.runner, strata)
 
     def _objective_on(self, rows: Ints, forests: NuisanceForests) -> Objective | None:

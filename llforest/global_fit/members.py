@@ -52,10 +52,8 @@ class Members:
 
     def __init__(self, inputs: Inputs, left_out: list[Mask], seed: int, runner: Runner) -> None:
         self._inputs, self._left_out, self._seed, self._runner = inputs, left_out, seed, runner
-        n_blocks, n_columns = (
-            inputs.task.n_blocks,
-            len(inputs.terms) + inputs.task.adjusters.shape[1],
-        )
+        n_blocks = inputs.task.n_blocks
+        n_columns = len(inputs.terms) + inputs.task.adjusters.shape[1]
         none = GlobalModel(Products.none(n_blocks), Indices.none(n_columns, n_blocks))
         self.models = [[none] * N_CANDIDATES for _ in left_out]
         shape = len(left_out) // N_FOLDS, N_CANDIDATES, len(inputs.scored_rows), n_blocks

@@ -42,9 +42,8 @@ class GlobalSearch:
         most = min(max(self.options.num_trees // _TREES_PER_REPEAT, MIN_REPEATS), MAX_REPEATS)
         folds = self._folds(used, MIN_REPEATS if is_helper else most, seed)
         left_out = [repeat == fold for repeat in folds for fold in range(N_FOLDS)]
-        is_large = (
-            len(used) >= MIN_ROWS and len(np.unique(self.base.clusters[used])) >= MIN_CLUSTERS
-        )
+        n_clusters = len(np.unique(self.base.clusters[used]))
+        is_large = len(used) >= MIN_ROWS and n_clusters >= MIN_CLUSTERS
         others = (used[~each[self.base.clusters[used]]] for each in left_out)
         if not (len(terms) and is_large and all(map(task.is_estimable, others))):
             return None

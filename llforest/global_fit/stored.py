@@ -8,41 +8,29 @@ from llforest._typing import Ints
 from llforest.core.search.factors import STEP_DOWN
 from llforest.engine.sample import Sample
 from llforest.engine.stored_arrays import expect, floats, integers, narrow, pack_terms, unpack_terms
+from llforest.global_fit import models
 from llforest.global_fit.ensemble import N_FOLDS, Ensemble
-from llforest.global_fit.models import (
-    MAX_FACTORS,
-    N_CURVE_TERMS,
-    GlobalModel,
-    Indices,
-    Products,
-    joined,
-    take,
-)
+from llforest.global_fit.models import MAX_FACTORS, N_CURVE_TERMS, GlobalModel, Indices, Products
+
+_OF_BOTH = ("low", "high", "coefficients")
 
 
 def pack_ensemble(ensemble: Ensemble) -> dict[str, Any]:
     """Return plain arrays."""
     members = ensemble.members
-    products, indices = joined([m.products for m in members]), joined([m.indices for m in members])
+    products = models.joined([m.products for m in members])
+    indices = models.joined([m.indices for m in members])
     return {
         "terms": pack_terms(ensemble.terms),
         "folds": ensemble.folds.ravel(),
         "products": {
             "counts": np.array([len(member.products.column) for member in members]),
-            "column": narrow(products.column.ravel()),
-            "shape": narrow(products.shape.ravel()),
-            "knot": products.knot,
-            "low": products.low,
-            "high": products.high,
-            "coefficients": products.coefficients,
+            **{key: narrow(getattr(products, key).ravel()) for key in ("column", "shape")},
+            **{key: getattr(products, key) for key in ("knot", *_OF_BOTH)},
         },
         "indices": {
             "counts": np.array([len(member.indices.weights) for member in members]),
-            "weights": indices.weights,
-            "centre": indices.centre,
-            "low": indices.low,
-            "high": indices.high,
-            "coefficients": indices.coefficients,
+            **{key: getattr(indices, key) for key in ("weights", "centre", *_OF_BOTH)},
         },
     }
 
@@ -85,7 +73,7 @@ def unpack_ensemble(saved: dict[str, Any], sample: Sample) -> Ensemble:
     coefficients = floats(own["coefficients"], (count, N_CURVE_TERMS, n_outputs), "a curve", True)
     indices = Indices(weights, centre, low, high, coefficients)
     members = tuple(
-        GlobalModel(take(products, first), take(indices, second))
+        GlobalModel(models.take(products, first), models.take(indices, second))
         for first, second in zip(product_slices, index_slices, strict=True)
     )
     return Ensemble(terms, members, folds)

@@ -34,9 +34,8 @@ class Task:
     ) -> "Task":
         """Return the task for a mean; or with `regressors`, for their coefficients too."""
         none = np.zeros((len(target), 0))
-        multipliers = np.hstack(
-            [np.ones((len(target), 1)), none if regressors is None else regressors]
-        )
+        regressors = none if regressors is None else regressors
+        multipliers = np.hstack([np.ones((len(target), 1)), regressors])
         adjusters = none if adjusters is None else adjusters[:, adjusters.std(axis=0) > 1e-9]
         adjusters = (adjusters - adjusters.mean(axis=0)) / adjusters.std(axis=0)
         return cls(target, multipliers, weight, adjusters)

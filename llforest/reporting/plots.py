@@ -22,6 +22,7 @@ from llforest.reporting.drawing import (
 from llforest.reporting.tuning import penalty_name
 
 _MOST_VARIABLES = 20
+_DOTS: dict[str, Any] = {"fmt": "o", "capsize": 3}
 # An event study's axis makes room for bands of up to this many times a short one's length.
 _LONGEST_SHOWN = 3
 
@@ -29,6 +30,21 @@ _LONGEST_SHOWN = 3
 def _legend(ax: Axes, outputs: Outputs) -> None:
     if outputs.kind is not None:
         ax.legend(title=outputs.kind)
+
+
+def _beside(ax: Axes, levels: pd.Index, position: int, count: int, width: float) -> Any:
+    """Label some levels, and place one of several outputs so that their bars do not overlap."""
+    ax.set_xticks(range(len(levels)), [as_text(level) for level in levels])
+    ax.set_xlim(-0.5, len(levels) - 0.5)
+    return np.arange(len(levels)) + width * (position - (count - 1) / 2) / count
+
+
+def _dots_in_band(ax: Axes, x: Floats, own: pd.DataFrame, label: Any, band: Any = None) -> Any:
+    """Draw estimates with their intervals inside a simultaneous band, and return their colour."""
+    dots = ax.errorbar(x, own["estimate"], error_bars(own, "estimate", "ci"), **_DOTS, label=label)
+    low, high = (np.asarray(own[f"band_{end}"]) for end in ("lower", "upper"))
+    ax.vlines(x, low, high, dots[0].get_color(), alpha=0.2, linewidth=10, label=band)
+    return dots[0].get_color()
 
 
 def curves(
@@ -46,12 +62,8 @@ def curves(
             [line] = ax.plot(own.index, own["mean"], label=label)
             shade(ax, own.index, own["mean_ci_lower"], own["mean_ci_upper"], line)
             continue
-        # Outputs stand side by side, so that their bars do not hide each other.
-        x = np.arange(len(own)) + 0.4 * (position - (len(outputs) - 1) / 2) / len(outputs)
-        bars = error_bars(own, "mean", "mean_ci")
-        ax.errorbar(x, own["mean"], bars, fmt="o", capsize=3, label=label)
-        ax.set_xticks(range(len(own)), [as_text(level) for level in own.index])
-        ax.set_xlim(-0.5, len(own) - 0.5)
+        x = _beside(ax, own.index, position, len(outputs), 0.4)
+        ax.errorbar(x, own["mean"], error_bars(own, "mean", "mean_ci"), **_DOTS, label=label)
     _legend(ax, outputs)
     return ax
 
@@ -69,15 +81,8 @@ def effect_curves(
             for kind in ("band", "ci"):
                 shade(ax, own.index, own[f"{kind}_lower"], own[f"{kind}_upper"], line)
             continue
-        x = np.arange(len(own)) + 0.6 * (position - (len(parts) - 1) / 2) / len(parts)
-        bars = error_bars(own, "estimate", "ci")
-        colour = ax.errorbar(x, own["estimate"], bars, fmt="o", capsize=3, label=label)[
-            0
-        ].get_color()
-        low, high = (np.asarray(own[f"band_{end}"]) for end in ("lower", "upper"))
-        ax.vlines(x, low, high, colour, alpha=0.2, linewidth=10)
-        ax.set_xticks(range(len(own)), [as_text(level) for level in own.index])
-        ax.set_xlim(-0.5, len(own) - 0.5)
+        x = _beside(ax, own.index, position, len(parts), 0.6)
+        _dots_in_band(ax, x, own, label)
     if parts[0][1].index.dtype.kind == "M":
         ax.tick_params("x", labelrotation=30)
     for shading, kind in ((0.36, "pointwise"), (0.2, "simultaneous")):
@@ -94,7 +99,7 @@ def intervals(frame: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
     """Draw labelled estimates with their intervals."""
     ax = new_axes(ax, title, "estimate", tuple(name for name in frame.index.names if name))
     bars = error_bars(frame, "estimate", "ci")
-    ax.errorbar(frame["estimate"], range(len(frame)), xerr=bars, fmt="o", capsize=3)
+    ax.errorbar(frame["estimate"], range(len(frame)), xerr=bars, **_DOTS)
     ax.axvline(0, **GUIDE)
     name_rows(ax, frame.index)
     return ax
@@ -111,13 +116,8 @@ def event_study(
     estimate, is_known = np.asarray(frame["estimate"]), np.asarray(frame["std_err"].notna())
     known, colour = frame[is_known], "C0"
     if is_known.any():
-        bars, label = error_bars(known, "estimate", "ci"), f"estimate, with {level} interval"
-        drawn = ax.errorbar(
-            times[is_known], estimate[is_known], bars, fmt="o", capsize=3, label=label
-        )
-        colour, label = drawn[0].get_color(), f"simultaneous {level} band"
-        low, high = (np.asarray(known[f"band_{end}"]) for end in ("lower", "upper"))
-        ax.vlines(times[is_known], low, high, colour, alpha=0.2, linewidth=10, label=label)
+        labels = f"estimate, with {level} interval", f"simultaneous {level} band"
+        colour = _dots_in_band(ax, times[is_known], known, *labels)
     if not is_known.all():
         ax.plot(times[~is_known], estimate[~is_known], "x", color="0.45", label="no standard error")
     _limit_to_precise(ax, frame, colour)
@@ -156,7 +156,7 @@ def calibration(
     ax = new_axes(ax, "Out-of-bag calibration", f"predicted {label}", f"observed {label}")
     for output, (predicted, observed) in zip(outputs.labels, groups, strict=True):
         half = critical_value(0.05, observed.df) * np.sqrt(np.diag(observed.cov))
-        ax.errorbar(predicted, observed.params, half, fmt="o", capsize=3, label=legend_text(output))
+        ax.errorbar(predicted, observed.params, half, **_DOTS, label=legend_text(output))
     ax.axline((predicted[0], predicted[0]), slope=1, **GUIDE)
     _legend(ax, outputs)
     return ax

@@ -31,13 +31,9 @@ def tuning_facts(state: State) -> list[tuple[str, Any]]:
     problem, facts = state.problem, []
     searched = {trial["min_node_size"] for trial in state.tuned.trials}
     for name, value in chosen_params(state).items():
-        chosen = name not in problem.options.given or getattr(problem.options, name) in (
-            "auto",
-            "lasso",
-        )
-        source = (
-            "chosen" if chosen or (value == [] and problem.options.ll_lambda is None) else "given"
-        )
+        asked = problem.options
+        chosen = name not in asked.given or getattr(asked, name) in ("auto", "lasso")
+        source = "chosen" if chosen or (value == [] and asked.ll_lambda is None) else "given"
         is_fixed = name == "min_node_size" and len(searched) == 1
         if chosen and (is_fixed or name in ("ll_split_lambda", "ll_split_cutoff")):
             source = "default"

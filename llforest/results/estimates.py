@@ -162,7 +162,7 @@ class Estimates(ReadOnly):
         """
         from llforest.inference.linear_tests import t_test
 
-        return t_test(self._found.model, self._distribution, r_matrix, self._is_partition)
+        return t_test(self._found.model(), self._distribution, r_matrix, self._is_partition)
 
     def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
         """Test linear hypotheses jointly.
@@ -182,10 +182,8 @@ class Estimates(ReadOnly):
         """
         from llforest.inference.linear_tests import wald_test
 
-        options = {"use_f": use_f, "scalar": scalar}
-        test = wald_test(
-            self._found.model, self._distribution, r_matrix, self._is_partition, **options
-        )
+        model, options = self._found.model(), {"use_f": use_f, "scalar": scalar}
+        test = wald_test(model, self._distribution, r_matrix, self._is_partition, **options)
         if test is None:
             raise OptionError(
                 "There are too few clusters, or rows, to test so many restrictions jointly, or "
@@ -200,7 +198,7 @@ class Estimates(ReadOnly):
     @property
     def model(self) -> SimpleNamespace:
         """The names that statsmodels' tools look for. An average effect has its treatment's."""
-        return self._found.model_named(self._found.table_names)
+        return self._found.model(self._found.table_names)
 
     @property
     def default_model_infos(self) -> dict[str, Callable[[Any], str]]:
@@ -254,19 +252,15 @@ class Estimates(ReadOnly):
         -------
         matplotlib.axes.Axes
         """
-        found, alpha = self._found, proportion("alpha", alpha)
+        found, alpha, plots = self._found, proportion("alpha", alpha), reporting.plots
         if isinstance(found, RankedEffects):
             critical = critical_value(alpha, self._distribution.df.min())
-            return reporting.plots.toc(found.toc, float(critical), ax)
+            return plots.toc(found.toc, float(critical), ax)
         if isinstance(found, EventStudy):
-            return reporting.plots.event_study(
-                found.frame(alpha), found.base_time, found.outcome, alpha, ax
-            )
+            return plots.event_study(found.frame(alpha), found.base_time, found.outcome, alpha, ax)
         if isinstance(found, Curve):
-            return reporting.plots.effect_curves(
-                found.frame(alpha), found.title, found.outcome, alpha, ax
-            )
-        return reporting.plots.intervals(found.printed_frame(alpha), found.title, ax)
+            return plots.effect_curves(found.frame(alpha), found.title, found.outcome, alpha, ax)
+        return plots.intervals(found.printed_frame(alpha), found.title, ax)
 
     def __repr__(self) -> str:
         return f"{self._found.title}\n{self._found.printed_frame(0.05)}"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from llforest.analysis import corrections, importance, missing, trees
 from llforest.design.newdata import Rows, read_newdata
 from llforest.engine.blend import Blend
 from llforest.errors import OptionError
+from llforest.families.parts.family import FAMILIES, Family
 from llforest.families.state import State
 from llforest.options import (
     CORRECTION,
@@ -42,10 +43,10 @@ class FittedForest(ReadOnly):
     training rows.
     """
 
-    def __init_subclass__(cls, family: str | None = None) -> None:
+    def __init_subclass__(cls, family: Callable[..., Family] | None = None) -> None:
         super().__init_subclass__()
         if family is not None:
-            _CLASS_FOR[family] = cls
+            FAMILIES[family.__name__], _CLASS_FOR[family.__name__] = family, cls
 
     def __init__(self, state: State) -> None:
         self._state = state

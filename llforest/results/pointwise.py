@@ -116,9 +116,7 @@ class PointwiseForest(FittedForest, Generic[ByRow]):
 
         They are a frame only if there are several outcomes, as there are for classes.
         """
-        known = missing.report_missing(
-            self._state, self._blend.out_of_bag, missing.training_rows(self._state)
-        )
+        known = missing.report_missing(self._state, self._blend.out_of_bag, self._rows(None))
         unknown = np.isnan(known).any(axis=1, keepdims=True)
         values, index = np.where(unknown, np.nan, self._blend.residuals()), self._data.index
         if values.shape[1] == 1:

@@ -28,14 +28,8 @@ from llforest.families.parts.problem import Problem
 from llforest.families.state import State, state_of
 from llforest.global_fit.learner import Constant, GlobalFit
 from llforest.options import Options, checked
-from llforest.storage import archive
+from llforest.storage import archive, training
 from llforest.storage.timeline import pack_timeline, with_saved_timeline
-from llforest.storage.training import (
-    pack_controls,
-    pack_training,
-    unpack_training,
-    with_saved_controls,
-)
 from llforest.storage.trees import pack_forest, unpack_forest
 from llforest.tuning.fitting import TunedForest
 from llforest.tuning.resolution import as_given, resolve_options
@@ -69,9 +63,9 @@ def pack(state: State) -> dict[str, Any]:
         "given": problem.options.given,
         "chosen": {name: getattr(tuned.options, name) for name in _CHOSEN}
         | {"tree_variables": as_given(tuned.options.tree_variables, problem.data.design)},
-        "training": pack_training(source),
+        "training": training.pack_training(source),
         "x": problem.x if source is problem.data else source.matrix(),
-        "controls": pack_controls(source),
+        "controls": training.pack_controls(source),
         "timeline": source.timeline and pack_timeline(source.timeline),
         "nuisances": problem.nuisances.estimates,
         "nuisance_cautions": problem.nuisances.cautions,
@@ -133,15 +127,11 @@ def unpack(saved: dict[str, Any], trusted: Mapping[str, Any] | None) -> State:
         variance_parts=None if delta is None else VarianceParts(delta=delta, bias=bias),
         local_share=optional("local_share"),
     )
-    tuned = TunedForest(
-        model=model,
-        options=options,
-        split_terms=unpack_terms(saved["split_terms"], n_columns),
-        uncorrected_error=float(saved["uncorrected_error"]),
-        trials=[dict(trial) for trial in saved["trials"]],
-    )
-    blend = _unpack_blend(saved["blend"], model)
-    return state_of(family, problem, replace(tuned, model=blend.forest), blend, Runner())
+    blend, trials = _unpack_blend(saved["blend"], model), list(map(dict, saved["trials"]))
+    split_terms = unpack_terms(saved["split_terms"], n_columns)
+    error = float(saved["uncorrected_error"])
+    tuned = TunedForest(blend.forest, options, split_terms, error, trials)
+    return state_of(family, problem, tuned, blend, Runner())
 
 
 def _pack_blend(blend: Blend) -> dict[str, Any] | None:
@@ -156,6 +146,7 @@ def _unpack_blend(saved: dict[str, Any] | None, model: Model) -> Blend:
     """Rebuild a blend around a model that has the blend's out-of-bag estimates, not its own."""
     if saved is None:
         return Blend.of(model)
+    expect(len(saved["learners"]) <= len(_LEARNERS), "it has too many learners")
     others = tuple(_LEARNERS[each["name"]].unpack(each, model.sample) for each in saved["learners"])
     shares = floats(saved["shares"], (1 + len(others),), "the shares", True)
     expect(shares.min() >= 0 and abs(shares.sum() - 1) < 1e-9, "its shares do not sum to one")
@@ -175,8 +166,8 @@ def _unpack_problem(
     corrected = bool(saved["corrected"])
     options = Options(**checked(saved["options"]), given=tuple(saved["given"]))
     x = floats(saved["x"], saved["x"].shape[:2], "the covariate matrix")
-    data = unpack_training(saved["training"], options.missing, trusted, x)
-    data = with_saved_controls(data, saved["controls"], trusted)
+    data = training.unpack_training(saved["training"], options.missing, trusted, x)
+    data = training.with_saved_controls(data, saved["controls"], trusted)
     _check_roles(family, data)
     family, equation = for_data(family, data), family.equation
     data = equation.rearranged(with_saved_timeline(data, saved["timeline"]), options)
@@ -184,9 +175,7 @@ def _unpack_problem(
     options = resolve_options(options, data.design, corrected, 1 + len(equation.treatments(data)))
     problem = Problem(equation, corrected, data, options, x)
     shapes = family.nuisances.shapes(problem)
-    estimates = {
-        name: floats(saved["nuisances"][name], shapes[name], name, True) for name in shapes
-    }
+    estimates = {key: floats(saved["nuisances"][key], shapes[key], key, True) for key in shapes}
     unclipped = saved["unclipped"]
     if unclipped is not None:
         unclipped = floats(unclipped, shapes["w_hat"], "unclipped", True)

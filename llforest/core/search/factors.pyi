@@ -8,13 +8,7 @@ STEP_UP: int
 STEP_DOWN: int
 
 def fill_products(
-    out: Floats,
-    bases: Floats,
-    base: Ints,
-    columns: Floats,
-    column: Ints,
-    shape: Ints,
-    knot: Floats,
+    out: Floats, bases: Floats, base: Ints, columns: Floats, column: Ints, shape: Ints, knot: Floats
 ) -> None: ...
 def best_factors(
     bins: object, parents: Floats, residual: Floats

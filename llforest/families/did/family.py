@@ -19,7 +19,7 @@ from llforest.families.did.trends import CellNuisances, leaf_size
 from llforest.families.parts import treatments
 from llforest.families.parts.averaging import Scoring
 from llforest.families.parts.equation import EffectEquation, Equation
-from llforest.families.parts.family import Family, registered
+from llforest.families.parts.family import Family
 from llforest.families.parts.nuisances import EffectNuisances, MeanLearners, NuisanceFit
 from llforest.families.parts.problem import Problem
 from llforest.options import Options, one_of, whole
@@ -38,7 +38,6 @@ def _as_adoption(role: str, column: Column) -> Column:
     return column
 
 
-@registered
 def did(control_group: Any, anticipation: Any) -> Family:
     """Compose the family. Its arguments say which rows are compared."""
     group = one_of(*CONTROL_GROUPS)("control_group", control_group)

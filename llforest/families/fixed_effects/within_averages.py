@@ -156,9 +156,8 @@ class WithinAverages(Averages):
     @cached_property
     def _n_absorbed(self) -> int:
         """The constant and the fixed effects, less those that lie within clusters, as in fixest."""
-        clusterings = [
-            each for each in (self.units.clusters, self.units.crossed) if each is not None
-        ]
+        ways = self.units.clusters, self.units.crossed
+        clusterings = [each for each in ways if each is not None]
         return 1 + sum(
             len(np.unique(codes)) - 1
             for codes in self.absorber.groupings
@@ -182,10 +181,8 @@ class WithinAverages(Averages):
         """Return how much of a pattern in the effect is still in its own rows after demeaning."""
         weighted = self.units.weight * factor * pattern
         v = self.scores[output].treatment_residual[self.rows]
-        kept, whole = (
-            weighted @ self.absorber.demean(pattern * self.u[:, output]),
-            weighted @ (pattern * v),
-        )
+        kept = weighted @ self.absorber.demean(pattern * self.u[:, output])
+        whole = weighted @ (pattern * v)
         return float(kept / whole) if whole else 1.0
 
     def corrections(self, rows: Ints, loading: Floats) -> Floats:

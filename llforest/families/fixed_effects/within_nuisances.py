@@ -63,15 +63,16 @@ class WithinNuisances(NuisanceModel):
         """Estimate the treatments' means, then the family's further nuisances, then y_hat."""
         self.own.check_identified(problem)
         absorber, forests, data = absorber_on(problem, slice(None)), learners.forests, problem.data
-        within = Within(absorber.demean, partial(_within_mean, problem, absorber, forests))
+        mean = partial(_within_mean, problem, absorber, forests)
         levels: Any = [None] * len(problem.treatments)
         if supplied := data.columns_of("w_hat"):
             given = np.column_stack([column.values for column in supplied])
             levels = problem.effects.expected_treatments(data, given).T
-        found = map(within.mean, problem.treatments, levels)
+        found = map(mean, problem.treatments, levels)
         w_hat, w_level = map(np.column_stack, zip(*found, strict=True))
-        nuisances = Nuisances({"w_hat": w_hat, "w_level": w_level})
-        nuisances, exogenous = self.own.beside_fixed_effects(problem, forests, nuisances, within)
+        within = Within(problem, forests, absorber.demean, mean)
+        nuisances, exogenous = self.own.absorbed(w_hat, within)
+        nuisances = nuisances.replacing(w_level=w_level)
         nuisances = _with_outcome(problem, absorber, forests, nuisances, exogenous)
         cautions = nuisance_cautions(replace(problem, nuisances=nuisances), forests, within.demean)
         return NuisanceFit(replace(nuisances, cautions=cautions))

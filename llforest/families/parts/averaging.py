@@ -79,9 +79,8 @@ class Averages(Debiasing):
         """Return one average, with room for the events that a small arm happens to lack."""
         scores = self.scores[output]
         part = scores.average(target, rows)
-        return replace(
-            part, unseen_variance=sum(few_rows.unseen_events(scores, rows, part).values())
-        )
+        by_arm = few_rows.unseen_events(scores, rows, part)
+        return replace(part, unseen_variance=sum(by_arm.values()))
 
     def in_groups(self, output: int, target: str, groups: list[Ints]) -> list[Part]:
         """Return the average in each of some disjoint groups, or None where it has no solution."""
@@ -141,7 +140,5 @@ class Scoring:
 
     def of(self, fit: Fit) -> Averages:
         """Return a fit's averages."""
-        outputs = range(len(fit.problem.outputs))
-        return self.averages(
-            [self.overlap(self.scores(fit, k, self.conditioning)) for k in outputs]
-        )
+        scores = [self.scores(fit, k, self.conditioning) for k in range(len(fit.problem.outputs))]
+        return self.averages(list(map(self.overlap, scores)))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 from llforest.families.parts.averaging import Scoring
 from llforest.families.parts.equation import Equation
@@ -39,12 +39,5 @@ class Family:
     arguments: dict[str, Any] = field(default_factory=dict)
 
 
-# What composes each family from its arguments, by name.
+# What composes each family from its arguments, by name. Its result class enters it here.
 FAMILIES: dict[str, Callable[..., Family]] = {}
-_Composer = TypeVar("_Composer", bound=Callable[..., Family])
-
-
-def registered(compose: _Composer) -> _Composer:
-    """Enter a function that is named after its family where saved files look it up."""
-    FAMILIES[compose.__name__] = compose
-    return compose

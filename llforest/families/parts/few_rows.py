@@ -1,20 +1,46 @@
-"""Finds averages that rest on one row or cluster, or on an arm with hardly any events."""
+"""Finds averages that rest on one row or cluster, or on an arm with hardly any events.
+
+An event is an outcome other than the one that most of the arm has, such as a death, or any
+earnings. An arm with none has no residuals, and so would seem to be measured exactly.
+"""
 
 import numpy as np
 
-from llforest._typing import Ints
+from llforest._typing import Floats, Ints
 from llforest.errors import DataError, some_of
 from llforest.families.parts.data_cautions import DOMINANCE_MEANS, dominance
 from llforest.families.parts.scores import Scores
-from llforest.inference.rare_events import ADDED_EVENTS, count_events, missing_variance
 from llforest.inference.uncertainty import Linearised
 
+# As in the interval of Agresti and Coull (1998), an arm is given this many rows of each kind.
+_ADDED_EVENTS = 2
+_MANY_EVENTS = 5
 # Events are too few if allowing for more would lengthen the interval by this factor.
 _MATERIAL = 1.2
 _FEW_EVENTS_MEAN = (
-    f"Standard errors of averages allow for {ADDED_EVENTS} more events, but the normal "
+    f"Standard errors of averages allow for {_ADDED_EVENTS} more events, but the normal "
     "approximation is rough. In an experiment, use an exact test such as Fisher's."
 )
+
+
+def missing_variance(outcome: Floats, own: Floats, noise: Floats) -> float:
+    """Return what a few more events among an arm's `own` outcomes would add to a variance."""
+    if (n_events := _count_events(own)) is None:
+        return 0.0
+    gaps = outcome - np.median(own)
+    if not gaps.any():
+        return 0.0
+    seen, likely = n_events / len(own), (n_events + _ADDED_EVENTS) / (len(own) + 2 * _ADDED_EVENTS)
+    event_size = np.mean(gaps[gaps != 0] ** 2)
+    return float((likely * (1 - likely) - seen * (1 - seen)) * event_size * (noise @ noise))
+
+
+def _count_events(outcomes: Floats) -> int | None:
+    """Count the outcomes that differ from most, or return None unless they are a few."""
+    if len(outcomes) < 2:
+        return None
+    count = int(np.count_nonzero(outcomes != np.median(outcomes)))
+    return count if count < min(_MANY_EVENTS, len(outcomes) / 2) else None
 
 
 def unseen_events(scores: Scores, rows: Ints, part: Linearised) -> dict[str, float]:
@@ -42,7 +68,7 @@ def _flaws(scores: Scores, rows: Ints, target: str) -> tuple[str | None, list[st
     arms, units = _arms(scores, rows), scores.units.take(rows)
     found = [dominance(units.take(own), f"the {arm} arm's") for arm, own in arms.items()]
     dominant = next(filter(None, [dominance(units), *found]), None)
-    if all(count_events(scores.outcome[rows[own]]) is None for own in arms.values()):
+    if all(_count_events(scores.outcome[rows[own]]) is None for own in arms.values()):
         return dominant, []
     try:
         return dominant, list(unseen_events(scores, rows, scores.average(target, rows)))
@@ -57,12 +83,9 @@ def problems(scores: Scores, rows: Ints, target: str) -> list[str]:
     dominant, arms = _flaws(scores, rows, target)
     found = [f"{dominant}, {DOMINANCE_MEANS}"] if dominant else []
     if arms:
-        found.append(
-            scores.about(
-                f"Too few events: the outcome is the same in all, or nearly all, of the rows with "
-                f"{', and of those with '.join(arms)}. {_FEW_EVENTS_MEAN}"
-            )
-        )
+        whose = ", and of those with ".join(arms)
+        few = f"the outcome is the same in all, or nearly all, of the rows with {whose}"
+        found.append(scores.about(f"Too few events: {few}. {_FEW_EVENTS_MEAN}"))
     return found
 
 

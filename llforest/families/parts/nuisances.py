@@ -11,15 +11,10 @@ from llforest.design.coding import is_binary
 from llforest.design.columns import Column
 from llforest.engine.queries import Points
 from llforest.engine.sample import UNBOUNDED
+from llforest.families.parts import treatments
 from llforest.families.parts.equation import Nuisances
 from llforest.families.parts.problem import Problem
 from llforest.families.parts.supplied_nuisances import nuisance_cautions
-from llforest.families.parts.treatments import (
-    LearntColumn,
-    check_identified,
-    propensity_limits,
-    require_unexplained,
-)
 from llforest.global_fit.ensemble import Ensemble
 from llforest.global_fit.search import GlobalSearch
 from llforest.global_fit.task import Task
@@ -42,6 +37,13 @@ class NuisanceFit(NamedTuple):
     nuisances: Nuisances
     is_blended: bool = False
     effects: Ensemble | None = None
+
+    @classmethod
+    def clipped(cls, name: str, after: Floats, before: Mean) -> "NuisanceFit":
+        """Return the propensities called `name`, with a record of any clipping."""
+        n_clipped = int(np.count_nonzero(after != before.values))
+        unclipped = before.values if n_clipped else None
+        return cls(Nuisances({name: after}, n_clipped, unclipped), before.is_blended)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,12 +70,12 @@ class MeanLearners:
         """Return a treatment's or an instrument's mean after any clipping, and before."""
         # One seed for all makes a treatment that is its own instrument exactly that.
         mean = self.mean(values, "treatment") if supplied is None else Mean(supplied.values)
-        if supplied is None or isinstance(supplied, LearntColumn):
-            require_unexplained(values, mean.values)
+        if supplied is None or isinstance(supplied, treatments.LearntColumn):
+            treatments.require_unexplained(values, mean.values)
         elif np.all((mean.values > 0) & (mean.values < 1)):
             # These may be known. Propensities that reach 0 or 1 can only be estimates.
             return mean.values, mean
-        limits = propensity_limits(values) if is_binary(values) else UNBOUNDED
+        limits = treatments.propensity_limits(values) if is_binary(values) else UNBOUNDED
         return np.clip(mean.values, *limits), mean
 
 
@@ -81,13 +83,6 @@ def _better_of(objective: Objective, local: Floats, overall: Floats) -> Mean:
     """Return the forest's means, unless a blend with the global ones is clearly better."""
     found = choose_shares(objective, [local[:, None], objective.sample.confine(overall)])
     return Mean(found.estimates[:, 0], True) if found.gain > BEYOND_NOISE else Mean(local)
-
-
-def with_propensities(name: str, clipped: Floats, before: Mean) -> NuisanceFit:
-    """Return the propensities called `name`, with a record of any clipping."""
-    n_clipped = int(np.count_nonzero(clipped != before.values))
-    nuisances = Nuisances({name: clipped}, n_clipped, before.values if n_clipped else None)
-    return NuisanceFit(nuisances, before.is_blended)
 
 
 class NuisanceModel:
@@ -111,8 +106,10 @@ class NuisanceModel:
 
 
 class Within(NamedTuple):
-    """Fixed effects' own steps. `mean` gives a column's mean, and the part of that in x."""
+    """A fit beside fixed effects. `mean` gives a column's mean, and the part of that in x."""
 
+    problem: Problem
+    forests: NuisanceForests
     demean: Callable[[Floats], Floats]
     mean: Callable[[Column, Floats | None], tuple[Floats, Floats]]
 
@@ -135,21 +132,19 @@ class EffectNuisances(NuisanceModel):
         """Raise if a treatment or an instrument is constant, or is a covariate."""
         for role in ("treatment", "instrument", "regressors"):
             for column in problem.data.columns_of(role):
-                check_identified(problem, role.removesuffix("s"), column)
+                treatments.check_identified(problem, role.removesuffix("s"), column)
 
     def treatment_means(self, problem: Problem, learners: MeanLearners) -> NuisanceFit:
         """Return every nuisance but y_hat."""
         values, supplied = problem.treatments[0].values, problem.data.roles.get("w_hat")
-        return with_propensities("w_hat", *learners.treatment_mean(values, supplied))
+        return NuisanceFit.clipped("w_hat", *learners.treatment_mean(values, supplied))
 
-    def beside_fixed_effects(
-        self, problem: Problem, forests: NuisanceForests, nuisances: Nuisances, within: Within
-    ) -> tuple[Nuisances, Floats | None]:
-        """Complete what fixed effects found, which is w_hat with a column for each treatment.
+    def absorbed(self, w_hat: Floats, within: Within) -> tuple[Nuisances, Floats | None]:
+        """Return every nuisance but y_hat, given the treatments' means beside fixed effects.
 
         With an instrument, also return the part of the treatment that it moves.
         """
-        return nuisances.replacing(w_hat=nuisances["w_hat"][:, 0]), None
+        return Nuisances({"w_hat": w_hat[:, 0]}), None
 
     def estimate(self, problem: Problem, learners: MeanLearners) -> NuisanceFit:
         """Estimate the treatments' means, and then the outcome's."""
@@ -181,13 +176,13 @@ def _joint_fit(
     forests, base, data = learners.forests, learners.forests.base, problem.data
     outcome, supplied = base.outcomes[:, 0], data.roles.get("y_hat")
     local = forests.mean(outcome, "outcome") if supplied is None else supplied.values
-    treatments = problem.effects.treatment_values(data)
+    w = problem.effects.treatment_values(data)
     expected = problem.effects.expected_treatments(data, w_hat)
-    are_arms = [is_binary(column) for column in treatments.T]
-    centre = np.where(are_arms, 0, treatments.mean(axis=0))
-    unit = np.where(are_arms, 1, 2 * treatments.std(axis=0))
+    are_arms = [is_binary(column) for column in w.T]
+    centre = np.where(are_arms, 0, w.mean(axis=0))
+    unit = np.where(are_arms, 1, 2 * w.std(axis=0))
     # With the propensities at hand, the level leaves no confounding for the effects to pick up.
-    task = Task.of(outcome, problem.units.weight, (treatments - centre) / unit, expected)
+    task = Task.of(outcome, problem.units.weight, (w - centre) / unit, expected)
     if (ensemble := search.ensemble(task, "outcome")) is None:
         return Mean(local), None
     readout = np.eye(task.n_blocks)[:, 1:] / unit
@@ -196,6 +191,6 @@ def _joint_fit(
     functions = ensemble.mean(Points(base.x, base.clusters), forests.runner, task.adjusters)
     effects = functions @ readout
     overall = functions[:, :1] + (effects * (expected - centre)).sum(axis=1, keepdims=True)
-    targets = base.outcomes - (effects * (treatments - expected)).sum(axis=1, keepdims=True)
+    targets = base.outcomes - (effects * (w - expected)).sum(axis=1, keepdims=True)
     objective = replace(Objective.of(base, problem.options), targets=targets)
     return _better_of(objective, local, overall), ensemble.read_out(readout)

@@ -169,10 +169,8 @@ class Overlap:
         clipped = before.propensity[rows] != scores.propensity[rows]
         if not clipped.any():
             return None
-        assigned, (arm, other) = (
-            int(scores.assignment.values[rows][clipped].sum()),
-            scores.arm_names,
-        )
+        assigned = int(scores.assignment.values[rows][clipped].sum())
+        arm, other = scores.arm_names
         return (
             f"{clipped.sum()} {self.clipping_limits}: {assigned} {arm}, "
             f"{clipped.sum() - assigned} {other}."

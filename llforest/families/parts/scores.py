@@ -135,9 +135,8 @@ class Scores:
         """The assignment's residual, over its variance given the covariates."""
         residual = self.assignment_residual
         if not self.has_arms:
-            return residual / self.conditioning.dose_variance(
-                residual, self.spread, self.units.weight
-            )
+            variance = self.conditioning.dose_variance(residual, self.spread, self.units.weight)
+            return residual / variance
         return 1 / np.where(residual > 0, self.propensity, self.propensity - 1)
 
     @property

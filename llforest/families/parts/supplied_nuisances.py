@@ -1,7 +1,7 @@
 """Checks the nuisances that a user supplied, or that a user's estimator gave.
 
-Each is held against a small out-of-bag forest of our own. A flaw is reported only if it is both
-beyond chance and large enough to move an estimate.
+The error of a true conditional mean cannot be predicted, from itself or from a small out-of-bag
+forest of ours. A flaw is reported only if it is beyond chance, and large enough to move an effect.
 """
 
 from collections.abc import Callable
@@ -12,10 +12,11 @@ import numpy as np
 from llforest._typing import Floats
 from llforest.design.coding import is_binary
 from llforest.design.columns import Column
+from llforest.errors import DataError
 from llforest.families.parts.problem import Problem
 from llforest.families.parts.treatments import LearntColumn
-from llforest.inference.nuisance_checks import gain, is_predicted, signed_ranks
-from llforest.inference.uncertainty import Units
+from llforest.inference.regressions import regress
+from llforest.inference.uncertainty import Units, combine, upper_tail
 from llforest.tuning.nuisance_forests import NuisanceForests
 
 # Error in a treatment's mean shrinks an effect by about its share of the residual's variance. Mere
@@ -31,6 +32,8 @@ _CROSS_FIT = (
     "Give predictions that were made without each row's own cluster, as by cross_val_predict; or "
     "give the unfitted estimator, which is then cross-fitted."
 )
+# A user may supply several nuisances to each of many fits, and should see no false alarm.
+_LEVEL = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,3 +164,48 @@ def _knowledge_of_treatment(outcome: _Nuisance, residuals: Floats) -> str | None
                 f"If not, w_hat misses a confounder that y_hat knows. {_CROSS_FIT}"
             )
     return None
+
+
+@dataclass(frozen=True)
+class Gain:
+    """The `share` of a residual's mean square that a correction removes, and its `slopes`."""
+
+    share: float
+    slopes: Floats
+
+
+def gain(residual: Floats, columns: Floats, units: Units) -> Gain:
+    """Regress a residual on a constant and some columns. A gain that may be chance is zero.
+
+    Slopes are held within [-1, 1]. Leaving a row out of a mean moves it very slightly against that
+    row's outcome, and a large enough slope would recover the outcome from even honest predictions.
+    """
+    from scipy.optimize import lsq_linear
+
+    centre, root = units.mean(residual), np.sqrt(units.share)
+    columns, size = columns - units.mean(columns), np.linalg.norm(root * residual)
+    if size == 0:
+        return Gain(0.0, np.zeros(columns.shape[1]))
+    scaled = root[:, None] * columns / size, root * (residual - centre) / size
+    slopes = lsq_linear(*scaled, bounds=(-1, 1), method="bvls").x
+    correction = centre + columns @ slopes
+    share = 1 - float(units.mean((residual - correction) ** 2)) / size**2
+    return Gain(share if is_predicted(residual, signed_ranks(correction), units) else 0.0, slopes)
+
+
+def signed_ranks(values: Floats) -> Floats:
+    """Return each value's sign times the rank of its size, so that no few rows stand out."""
+    from scipy.stats import rankdata
+
+    return np.asarray(np.sign(values) * rankdata(np.abs(values)) / len(values))
+
+
+def is_predicted(residual: Floats, column: Floats, units: Units) -> bool:
+    """Whether a residual's slope on a column, through the origin, is surely positive."""
+    try:
+        found = combine(regress(residual, column[:, None], units), units)
+    except DataError:
+        return False
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t = found.params / np.sqrt(np.diag(found.cov))
+    return bool(upper_tail(t, found.df)[0] < _LEVEL)

@@ -71,6 +71,8 @@ TREATMENT = Role(
     "treatments that can be combined, use ll_lm_forest.",
 )
 Y_HAT, W_HAT = (Role(name, is_nuisance=True) for name in ("y_hat", "w_hat"))
+# With a column for each arm or regressor.
+W_HATS = replace(W_HAT, several=True)
 
 
 def check_identified(problem: Problem, role: str, column: Column) -> None:
