@@ -61,10 +61,10 @@ def sharded() -> None:
         done.set()
         saving = timed(lambda: forest.save(Path(folder, "forest.llf")))[1]
         found = {
-            "forest / a worker's limit": forest._model.forest.shards.n_bytes / WORKER_BYTES,
+            "forest / a worker's limit": forest._state.forest.forest.shards.n_bytes / WORKER_BYTES,
             "largest worker's peak / its limit": max(client.run(peak_bytes).values())
             / WORKER_BYTES,
-            "client's peak / forest": peak_bytes() / forest._model.forest.shards.n_bytes,
+            "client's peak / forest": peak_bytes() / forest._state.forest.forest.shards.n_bytes,
             "workers killed": len(killed),
             "seconds": seconds,
             "seconds to save": saving,

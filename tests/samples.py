@@ -1,8 +1,11 @@
 """Small data sets with a known truth."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
+RECORDED = Path(__file__).parent / "data"
 PAPER = {"enable_ll_split": False, "linear_correction_variables": "all", "ll_degree": 1}
 
 
@@ -53,12 +56,19 @@ FIRST_FAMILIES = ["regression", "causal", "instrumental", "quantile"]
 
 
 def fit(family, data, formula=WORKERS, **options):
+    """The default estimator, with few trees."""
     import llforest as llf
 
     if family == "probability" and formula.startswith("y ~"):
         formula = "I(1 * (y > 5.7) + (y > 6.7))" + formula[1:]
     options = {"num_trees": 80, "seed": 1, **ROLES[family], **options}
     return getattr(llf, f"ll_{family}_forest")(formula, data, **options)
+
+
+def fit_alone(family, data, formula=WORKERS, **options):
+    """The forest without the global fit, for tests of its own algebra or of reading input."""
+    alone = {} if family in ("quantile", "probability") else {"global_fit": False}
+    return fit(family, data, formula, **alone | options)
 
 
 def rmse(estimates, truth):

@@ -64,7 +64,7 @@ def test_instruction_sets_grow_the_same_trees(family, vector_set):
     here = fit(family, workers(), **options)
     simd.use_instruction_set("scalar")
     scalar = fit(family, workers(), **options)
-    assert np.array_equal(here._model.forest.nodes, scalar._model.forest.nodes)
+    assert np.array_equal(here._state.forest.forest.nodes, scalar._state.forest.forest.nodes)
     np.testing.assert_allclose(here.predict(), scalar.predict(), 1e-9)
 
 

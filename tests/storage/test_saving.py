@@ -13,14 +13,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from samples import FIRST_FAMILIES, ROLES, fit, fit_did, panel, workers
+from samples import FIRST_FAMILIES, RECORDED, ROLES, fit, fit_did, panel, workers
 
 import llforest as llf
 from llforest.storage import archive
 
 DATA = workers(200)
 STATEFUL = "y ~ scale(age) + bs(np.log(income), df=4) + C(region) + union"
-SAVED = Path(__file__).parent / "data" / "saved"
+SAVED = RECORDED / "saved"
 FORMAT_5 = json.loads(gzip.decompress((SAVED / "ba1dd4e" / "expected.json.gz").read_bytes()))
 SINCE_FORMAT_5 = {"/timeline", "/training/columns/zone", "/training/roles/zone"}
 
@@ -49,8 +49,8 @@ def test_everything_works_in_a_new_process(tmp_path):
     for family, forest in forests.items():
         forest.save(tmp_path / family)
     code = (
-        f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r})\n"
-        "from test_saving import *\n"
+        f"import sys; sys.path.insert(0, {str(RECORDED.parent)!r})\n"
+        "from storage.test_saving import *\n"
         "for family in ROLES:\n"
         "    forest = llf.load(family)\n"
         "    np.save(family, results(forest, DATA[:3]))\n"

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import sklearn
-from samples import TRIAL, fit, trial
+from samples import TRIAL, fit_alone, trial
 from scipy.special import expit
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.dummy import DummyRegressor
@@ -51,7 +51,7 @@ def in_sample(values, x=X, model=TREES):
 )
 def test_what_is_no_propensity(w_hat):
     with pytest.warns(llf.DataWarning, match="w_hat is not the probability of 'w'"):
-        fit("causal", DATA, TRIAL, w_hat=w_hat)
+        fit_alone("causal", DATA, TRIAL, w_hat=w_hat)
 
 
 @pytest.mark.parametrize(
@@ -72,13 +72,13 @@ def test_what_is_no_propensity(w_hat):
 )
 def test_each_family_checks_each_nuisance(family, options, said):
     with pytest.warns(llf.DataWarning, match=said):
-        fit(family, DATA, TRIAL, **options)
+        fit_alone(family, DATA, TRIAL, **options)
 
 
 def test_a_leak_is_found_in_a_skewed_outcome_and_is_saved_with_the_forest(tmp_path):
     data = DATA.assign(y=np.exp(DATA.y / 2))
     with pytest.warns(llf.DataWarning, match="y_hat appears to have seen"):
-        fit("causal", data, TRIAL, y_hat=in_sample(data.y)).save(tmp_path / "forest")
+        fit_alone("causal", data, TRIAL, y_hat=in_sample(data.y)).save(tmp_path / "forest")
     assert "y_hat appears" in str(
         llf.load(tmp_path / "forest").average_treatment_effect("overlap").summary()
     )
@@ -87,7 +87,7 @@ def test_a_leak_is_found_in_a_skewed_outcome_and_is_saved_with_the_forest(tmp_pa
 @pytest.mark.parametrize("seed", range(3))
 def test_sound_nuisances_draw_no_warning_and_find_the_effect(seed):
     data = study(seed=seed)
-    x, own = data[["x1", "x2", "x3"]].to_numpy(), fit("causal", data, TRIAL)
+    x, own = data[["x1", "x2", "x3"]].to_numpy(), fit_alone("causal", data, TRIAL)
     logit = LogisticRegression().fit(x, data.w).predict_proba(x)[:, 1]
     for y_hat, w_hat in [
         ("m", "e"),
@@ -96,7 +96,7 @@ def test_sound_nuisances_draw_no_warning_and_find_the_effect(seed):
         (cross_val_predict(TREES, x, data.y), logit),
         (in_sample(data.y, x, LinearRegression()), logit),
     ]:
-        found = fit("causal", data, TRIAL, y_hat=y_hat, w_hat=w_hat).average_treatment_effect(
+        found = fit_alone("causal", data, TRIAL, y_hat=y_hat, w_hat=w_hat).average_treatment_effect(
             "overlap"
         )
         assert abs(found.params.iloc[0] - 1) < 3.5 * found.bse.iloc[0]
@@ -106,7 +106,9 @@ def test_cell_means_are_no_leak():
     """Beside means that leave each row out, they would give every row's outcome away."""
     data = DATA.assign(cell=np.arange(len(DATA)) % 8)
     means = data.groupby("cell")[["y", "w"]].transform("mean")
-    assert fit("causal", data, "y ~ C(cell)", y_hat=means.y, w_hat=means.w).w_hat.equals(means.w)
+    assert fit_alone("causal", data, "y ~ C(cell)", y_hat=means.y, w_hat=means.w).w_hat.equals(
+        means.w
+    )
 
 
 MEAN = DummyRegressor()
@@ -127,13 +129,13 @@ def test_weights_reach_the_model_inside_a_learner(learner, routing):
     data = trial(300).assign(weight=lambda d: np.exp(d.x1))
     options = {"sample_weights": "weight", "w_hat": 0.5}
     with sklearn.config_context(enable_metadata_routing=routing):
-        found = fit("causal", data, TRIAL, y_hat=learner, **options).y_hat
-    np.testing.assert_allclose(found, fit("causal", data, TRIAL, y_hat=MEAN, **options).y_hat)
+        found = fit_alone("causal", data, TRIAL, y_hat=learner, **options).y_hat
+    np.testing.assert_allclose(found, fit_alone("causal", data, TRIAL, y_hat=MEAN, **options).y_hat)
     assert found.mean() > data.y.mean() + 0.5
 
 
 def test_an_ensemble_with_a_member_that_takes_no_weights_is_fitted_without():
     learner = VotingRegressor([("a", MEAN), ("b", KNeighborsRegressor())])
     with pytest.warns(llf.DataWarning, match="takes no sample_weight") as said:
-        fit("causal", trial(300), TRIAL, y_hat=learner, sample_weights="np.exp(x1 / 2)")
+        fit_alone("causal", trial(300), TRIAL, y_hat=learner, sample_weights="np.exp(x1 / 2)")
     assert len(said) == 1

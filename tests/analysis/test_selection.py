@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from samples import ROLES, TRIAL, fit, fit_did, noise, panel, trial
+from samples import ROLES, TRIAL, fit_alone, fit_did, noise, panel, trial
 
 import llforest as llf
 
@@ -29,7 +29,7 @@ DATA = trial(800).assign(
 )
 @pytest.mark.parametrize("formula", [TRIAL, TRIAL + " | female"])
 def test_reports_by_the_dose(report, formula):
-    forest = fit("causal", DATA, formula, treatment="dose", clusters=False)
+    forest = fit_alone("causal", DATA, formula, treatment="dose", clusters=False)
     with pytest.warns(llf.DataWarning, match="goes closely with, 'dose'"):
         assert "goes closely with" in " ".join(str(report(forest).summary()).split())
 
@@ -44,7 +44,7 @@ def test_reports_by_the_dose(report, formula):
     ],
 )
 def test_projections_on_what_the_assignment_determines(family, by, named):
-    forest = fit(family, DATA, TRIAL)
+    forest = fit_alone(family, DATA, TRIAL)
     with pytest.warns(llf.DataWarning, match=f"goes closely with, '{named}'"):
         forest.best_linear_projection(by)
     for innocent in ("female", "unrelated", "x1 + x2 > 0"):
@@ -52,7 +52,7 @@ def test_projections_on_what_the_assignment_determines(family, by, named):
 
 
 def test_rows_that_a_policy_tree_picked():
-    forest = fit("causal", DATA.assign(y=noise(800, 6)), TRIAL)
+    forest = fit_alone("causal", DATA.assign(y=noise(800, 6)), TRIAL)
     picked = forest.policy_tree(depth=2).predict(DATA) == 1
     for report in (
         lambda: forest.average_treatment_effect(subset=picked.to_numpy()),
@@ -67,7 +67,9 @@ def test_rows_that_a_policy_tree_picked():
 
 
 def test_a_group_that_a_tree_also_chose_may_still_be_asked_for():
-    forest = fit("causal", DATA.assign(y=DATA.y - 3 * DATA.w * DATA.female), "y ~ x1 + female")
+    forest = fit_alone(
+        "causal", DATA.assign(y=DATA.y - 3 * DATA.w * DATA.female), "y ~ x1 + female"
+    )
     tree = forest.policy_tree(depth=1)
     assert forest.average_treatment_effect(subset=~DATA.female).nobs == (tree.predict() == 1).sum()
     with pytest.warns(llf.DataWarning, match="policy tree"):
@@ -87,15 +89,15 @@ COPIES = {
 def test_a_covariate_that_is_the_outcome(kind, as_control):
     formula, controls = (TRIAL, ["twin"]) if as_control else (TRIAL + " + twin", None)
     with pytest.warns(llf.DataWarning, match="covariate 'twin.* appears to be the outcome"):
-        fit("causal", DATA.assign(twin=COPIES[kind]), formula, controls=controls)
+        fit_alone("causal", DATA.assign(twin=COPIES[kind]), formula, controls=controls)
 
 
 @pytest.mark.parametrize("family", [each for each in ROLES if each != "probability"])
 def test_each_family_finds_it_but_not_a_close_predictor(family):
     with pytest.warns(llf.DataWarning, match="appears to be the outcome"):
-        fit(family, DATA.assign(twin=np.exp(DATA.y)), "y ~ x1 + twin")
+        fit_alone(family, DATA.assign(twin=np.exp(DATA.y)), "y ~ x1 + twin")
     close = DATA.assign(twin=DATA.y + 0.01 * DATA.unrelated)
-    assert fit(family, close, "y ~ x1 + twin").nobs == len(DATA)
+    assert fit_alone(family, close, "y ~ x1 + twin").nobs == len(DATA)
 
 
 def test_a_panels_baseline_outcome_is_a_fair_covariate():
@@ -114,7 +116,7 @@ def test_a_panels_baseline_outcome_is_a_fair_covariate():
 )
 def test_a_role_that_names_the_outcome(family, roles):
     with pytest.raises(llf.DataError, match="'y' is the outcome and also"):
-        fit(family, DATA, "np.exp(y) ~ x1", **roles)
+        fit_alone(family, DATA, "np.exp(y) ~ x1", **roles)
 
 
 def test_a_treatment_with_the_outcomes_values():

@@ -36,7 +36,7 @@ def test_each_fitting_function_has_a_reference_and_a_working_example(name):
 def test_mypy_flags_the_wrong_calls_and_no_others(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     command = [sys.executable, "-m", "mypy", str(tmp_path / "script.py")]
-    root = Path(__file__).parent.parent
+    root = Path(__file__).parents[2]
     lines = subprocess.run(command, cwd=root, capture_output=True, text=True).stdout.splitlines()
     flagged = {
         int(line.split(": error:")[0].rsplit(":")[-1]) for line in lines if ": error:" in line

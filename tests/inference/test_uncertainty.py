@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import twins
-from samples import TRIAL, fit, noise, trial, workers
+from samples import TRIAL, fit_alone, noise, trial, workers
 from scipy import stats
 from statsmodels.stats.oneway import anova_oneway
 
@@ -69,7 +69,7 @@ def test_a_slope_on_a_skewed_cluster_level_column_covers():
 
 def test_each_group_has_its_own_degrees_of_freedom():
     data = trial(900).assign(group=np.repeat(["nine", "thirty", "rest"], [9, 30, 861]))
-    forest = fit("causal", data, TRIAL, **KNOWN)
+    forest = fit_alone("causal", data, TRIAL, **KNOWN)
     table = forest.cate_table("group")
     np.testing.assert_allclose(multipliers(table), [*stats.t.ppf(0.975, [8, 1e12, 29])])
     scores = forest.get_scores()
@@ -83,7 +83,7 @@ def test_each_group_has_its_own_degrees_of_freedom():
 
 def test_a_group_in_few_clusters_has_few_degrees_of_freedom():
     data = trial(900).assign(site=np.arange(900) // 30)
-    forest = fit("causal", data, TRIAL, clusters="site", **KNOWN)
+    forest = fit_alone("causal", data, TRIAL, clusters="site", **KNOWN)
     table = forest.cate_table(data.site < 4)
     np.testing.assert_allclose(multipliers(table), stats.t.ppf(0.975, [25, 3]))
 
@@ -93,7 +93,7 @@ def test_a_tiny_group_enters_the_test_of_equal_effects_with_a_borrowed_variance(
     """Its own standard error is next to nothing, by which either effect would differ."""
     data = trial(909).assign(group=np.repeat(["a", "b", "c", "tiny"], [300, 300, 300, 9]))
     data.loc[900:, "y"] = data.x1 + 0.5 + effect * (data.w - 0.5)
-    table = fit("causal", data, TRIAL, w_hat=0.5, y_hat="x1 + 0.5").cate_table("group")
+    table = fit_alone("causal", data, TRIAL, w_hat=0.5, y_hat="x1 + 0.5").cate_table("group")
     assert table.bse.iloc[-1] < 0.05 and table.equality_test.df_num == 3
     assert table.equality_test.pvalue < 1e-4 if differs else table.equality_test.pvalue > 0.1
     assert "borrow a variance from the others there: 'tiny'" in str(table.summary())
@@ -101,7 +101,7 @@ def test_a_tiny_group_enters_the_test_of_equal_effects_with_a_borrowed_variance(
 
 def test_small_groups_get_a_test_like_welchs():
     data = trial(100).assign(group=np.repeat(list("abcd"), [15, 20, 25, 40]))
-    forest = fit("causal", data, TRIAL, **KNOWN)
+    forest = fit_alone("causal", data, TRIAL, **KNOWN)
     expected = anova_oneway(forest.get_scores().to_numpy(), data.group.to_numpy(), "unequal")
     assert forest.cate_table("group").equality_test.pvalue == pytest.approx(
         expected.pvalue, abs=0.01
@@ -110,7 +110,7 @@ def test_small_groups_get_a_test_like_welchs():
 
 def test_few_clusters_widen_every_interval():
     data = trial(600).assign(site=np.arange(600) // 50)
-    forest, student = fit("causal", data, TRIAL, clusters="site"), stats.t.ppf(0.975, 11)
+    forest, student = fit_alone("causal", data, TRIAL, clusters="site"), stats.t.ppf(0.975, 11)
     for estimates in (
         *map(forest.average_treatment_effect, ["all", "treated", "control", "overlap"]),
         forest.rank_average_treatment_effect("x2"),
@@ -138,7 +138,7 @@ def test_rates_standard_error_is_that_of_its_influence_function(target, monkeypa
     # The two agree in large samples. With this many half-samples, their own error is about 1%.
     monkeypatch.setattr("llforest.inference.rate.N_HALF_SAMPLES", 4000)
     data = trial(10_000, effect=lambda d: 3 * d.x2)
-    forest = fit("causal", data, TRIAL, **KNOWN)
+    forest = fit_alone("causal", data, TRIAL, **KNOWN)
     expected = twins.rate_standard_error(forest.get_scores().to_numpy(), data.x2, target)
     found = forest.rank_average_treatment_effect("x2", target)
     assert found.bse.iloc[0] == pytest.approx(expected, rel=0.04)
@@ -147,7 +147,7 @@ def test_rates_standard_error_is_that_of_its_influence_function(target, monkeypa
 def test_a_doses_weights_are_calibrated_where_it_barely_varies():
     data, rng = trial(2400), np.random.default_rng(1)
     dose = (rng.random(2400) < 1 / (1 + np.exp(1 - data.x1))) * rng.lognormal(0, 0.8, 2400)
-    forest = fit("causal", data.assign(w=dose, y=data.x1 + dose + noise(2400)), TRIAL)
+    forest = fit_alone("causal", data.assign(w=dose, y=data.x1 + dose + noise(2400)), TRIAL)
     [scores] = forest._selector.scores
     response = pd.Series(scores.debiasing * scores.treatment_residual)
     assert response.groupby(pd.qcut(data.x1, 3), observed=True).mean().between(0.8, 1.2).all()
@@ -156,7 +156,7 @@ def test_a_doses_weights_are_calibrated_where_it_barely_varies():
 def test_a_dose_that_is_always_zero_in_part_of_the_sample_warns():
     data = trial(1500)
     dose = np.where(data.x1 > 0, np.exp(0.5 * noise(1500)), 0)
-    forest = fit("causal", data.assign(w=dose, y=data.x1 + dose + noise(1500, 1)), TRIAL)
+    forest = fit_alone("causal", data.assign(w=dose, y=data.x1 + dose + noise(1500, 1)), TRIAL)
     with pytest.warns(llf.OverlapWarning, match="'w' barely varies"):
         forest.average_treatment_effect()
     assert forest.average_treatment_effect("overlap").params.iloc[0] == pytest.approx(1, abs=0.2)

@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from causaldata import castle
-from samples import TRIAL, fit, fit_did, noise, trial
+from samples import TRIAL, fit_alone, fit_did, noise, trial
 from scipy import stats
 
 import llforest as llf
@@ -16,7 +16,7 @@ DATA = trial(600, effect=lambda d: d.x1).assign(site=np.arange(600) % 6)
 
 @pytest.fixture(scope="module")
 def forest():
-    return fit("causal", DATA, TRIAL)
+    return fit_alone("causal", DATA, TRIAL)
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
@@ -34,7 +34,7 @@ def test_a_wald_statistic_is_the_textbooks_in_any_units(forest, unit):
 def test_restrictions_that_cannot_be_tested_are_refused(forest):
     with pytest.raises(llf.OptionError, match="contradict"):
         forest.best_linear_projection("x1").wald_test("x1 = 0, x1 = 1")
-    few = fit("causal", DATA, TRIAL, clusters="site").cate_table("x1", 10)
+    few = fit_alone("causal", DATA, TRIAL, clusters="site").cate_table("x1", 10)
     with pytest.raises(llf.OptionError, match="too few clusters"):
         few.wald_test(np.eye(10), use_f=False)
     assert few.equality_test.distribution == "sup-t" and few.equality_test.pvalue < 0.05

@@ -28,8 +28,8 @@ def case(request, grf):
         seed=1,
         **ROW_OPTIONS[request.param],
     )._state
-    model = replace(state.fitted.model, out_of_bag=np.array(recorded["tau_hat"])[:, None])
-    forest = llf.CausalForest(replace(state, fitted=replace(state.fitted, model=model)))
+    blend = replace(state.blend, out_of_bag=np.array(recorded["tau_hat"])[:, None])
+    forest = llf.CausalForest(replace(state, blend=blend))
     return forest, recorded, request.param == "clustered"
 
 

@@ -41,7 +41,7 @@ def test_the_papers_options_give_the_papers_estimator(by_term):
         estimate, scores, _ = twins.local_fit(
             standard, Y.to_numpy(), weights[k], query, 0.1, by_term
         )
-        leaves = twins.leaves_of(fitted._model.forest, NEW.to_numpy()[k])
+        leaves = twins.leaves_of(fitted._state.forest.forest, NEW.to_numpy()[k])
         assert found.predicted_mean[k] == pytest.approx(estimate, 1e-9)
         assert found.se_mean[k] ** 2 == pytest.approx(twins.little_bags_variance(scores, leaves, 2))
 
@@ -177,7 +177,7 @@ def test_results_are_consistent_and_read_only():
 def test_a_large_job_reads_the_forest_once_and_gets_the_same_numbers():
     x = uniform(5200, 5)
     fitted = forest(x, friedman(x) + noise(5200), num_trees=1000, sample_fraction=0.1, **PAPER)
-    model, runner = fitted._model, fitted._runner
+    model, runner = fitted._state.forest, fitted._runner
     assert model.variance_parts is not None
     rows = model.training_points.take(np.arange(50))
     estimates, parts = model.smoother(runner).variances(rows, model.penalties, runner)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from samples import fit, workers
+from samples import fit_alone, workers
 from scipy import sparse
 
 import llforest as llf
@@ -18,7 +18,7 @@ ROWS = {"clusters": "firm", "sample_weights": "weight"}
 
 @pytest.fixture(scope="module")
 def clean():
-    return fit("causal", DATA, **ROWS)
+    return fit_alone("causal", DATA, **ROWS)
 
 
 def through_stata(data):
@@ -64,7 +64,7 @@ FORMS = {
 def test_each_form_gives_the_clean_result(clean, form):
     data = FORMS[form](DATA)
     before = data.copy() if isinstance(data, pd.DataFrame) else None
-    fitted = fit("causal", data, **ROWS)
+    fitted = fit_alone("causal", data, **ROWS)
     assert np.array_equal(fitted.predict(), clean.predict())
     assert np.array_equal(fitted.predict(data), clean.predict(DATA))
     if before is not None:
@@ -80,8 +80,8 @@ def test_missing_values_in_each_form(family, form):
     formed = FORMS[form](
         data.astype(object).where(data.notna(), None) if form == "polars" else data
     )
-    fitted = fit(family, formed, **ROWS)
-    expected = fit(family, data.dropna(subset=["y", "weight", "firm"]), **ROWS)
+    fitted = fit_alone(family, formed, **ROWS)
+    expected = fit_alone(family, data.dropna(subset=["y", "weight", "firm"]), **ROWS)
     assert fitted.nobs == 282
     assert np.array_equal(fitted.predict(), expected.predict())
     assert np.isfinite(fitted.predict(formed)).all(axis=None)
@@ -90,14 +90,14 @@ def test_missing_values_in_each_form(family, form):
 
 def test_missing_drop_and_raise():
     data = DATA.assign(income=DATA.income.where(DATA.index >= 10))
-    dropped = fit("regression", data, missing="drop")
-    assert dropped.predict().equals(fit("regression", data[10:]).predict())
+    dropped = fit_alone("regression", data, missing="drop")
+    assert dropped.predict().equals(fit_alone("regression", data[10:]).predict())
     with pytest.warns(llf.DataWarning, match="'income'"):
         assert list(dropped.predict(data[8:12]).isna()) == [True, True, False, False]
     with pytest.raises(ValueError, match="'income' is missing in 10 rows"):
-        fit("regression", data, missing="raise")
+        fit_alone("regression", data, missing="raise")
     with pytest.raises(ValueError, match="missing values in 'income'"):
-        fit("regression", DATA, missing="raise").predict(data)
+        fit_alone("regression", DATA, missing="raise").predict(data)
 
 
 def test_sparse_read_only_and_masked_arrays():
@@ -117,9 +117,9 @@ def test_sparse_read_only_and_masked_arrays():
 
 def test_changing_the_frame_later_changes_nothing():
     data = DATA.copy()
-    fitted = fit("causal", data)
+    fitted = fit_alone("causal", data)
     data.loc[:, ["income", "y", "weight"]] = 0.0
-    expected = fit("causal", DATA)
+    expected = fit_alone("causal", DATA)
     assert fitted.cate_table("weight").params.equals(expected.cate_table("weight").params)
     assert fitted.predict(DATA).equals(expected.predict(DATA))
 
@@ -127,20 +127,26 @@ def test_changing_the_frame_later_changes_nothing():
 def test_a_series_is_matched_by_label_or_refused():
     data = DATA.set_axis([f"row {i}" for i in DATA.index])
     shuffled = data.w.sample(frac=1, random_state=0)
-    assert fit("causal", data, treatment=shuffled).predict().equals(fit("causal", data).predict())
+    assert (
+        fit_alone("causal", data, treatment=shuffled)
+        .predict()
+        .equals(fit_alone("causal", data).predict())
+    )
     for frame, series in ((data, DATA.w), (DATA.sample(frac=1, random_state=0), DATA.w)):
         with pytest.raises(ValueError, match="treatment is a Series whose index differs"):
-            fit("causal", frame, treatment=series)
+            fit_alone("causal", frame, treatment=series)
 
 
 def test_names_with_spaces_accents_and_dots():
     data = DATA.rename(
         columns={"age": "âge.ans", "income": "net income", "y": "y (log)", "region": "C"}
     )
-    expected = fit("regression", DATA, "y ~ np.log(age) + np.sqrt(income) + C(region)").predict()
+    expected = fit_alone(
+        "regression", DATA, "y ~ np.log(age) + np.sqrt(income) + C(region)"
+    ).predict()
     formula = "`y (log)` ~ np.log(âge.ans) + np.sqrt(`net income`) + C(C)"
-    assert fit("regression", data, formula).predict().equals(expected)
-    dotted = fit("causal", data[["âge.ans", "net income", "w", "y (log)"]], "`y (log)` ~ .")
+    assert fit_alone("regression", data, formula).predict().equals(expected)
+    dotted = fit_alone("causal", data[["âge.ans", "net income", "w", "y (log)"]], "`y (log)` ~ .")
     assert list(dotted.variable_importance().index) == ["âge.ans", "net income"]
 
 
@@ -166,24 +172,24 @@ def test_transforms_interactions_and_the_callers_names():
 def test_transforms_keep_missing_values_missing():
     data = DATA.assign(income=DATA.income.where(DATA.index > 0))
     formula = "y ~ scale(income) + I(income > 20) + bs(income, df=4) + I(income.fillna(0))"
-    x = fit("regression", data, formula)._model.sample.x
+    x = fit_alone("regression", data, formula)._state.forest.sample.x
     assert np.isnan(x[0, :-1]).all() and x[0, -1] == 0 and np.isfinite(x[1:]).all()
 
 
 def test_an_ordered_category_compares_in_its_own_order():
     data = DATA.astype({"region": pd.CategoricalDtype(["west", "east", "north"], ordered=True)})
-    fitted = fit("regression", data, "y ~ age + I(region >= 'east')")
-    assert np.array_equal(fitted._model.sample.x[:, 1], DATA.region != "west")
+    fitted = fit_alone("regression", data, "y ~ age + I(region >= 'east')")
+    assert np.array_equal(fitted._state.forest.sample.x[:, 1], DATA.region != "west")
     assert fitted.predict(DATA).equals(fitted.predict(data))
 
 
 def test_a_transform_that_reads_other_rows_warns_on_new_data():
     with pytest.warns(llf.DataWarning, match="depends on the other rows"):
-        fit("regression", DATA, "y ~ I(age - age.mean())").predict(DATA[:5])
+        fit_alone("regression", DATA, "y ~ I(age - age.mean())").predict(DATA[:5])
 
 
 def test_new_data_of_one_row_or_none(family):
-    fitted = fit(family, DATA)
+    fitted = fit_alone(family, DATA)
     expected = fitted.predict(DATA).to_numpy()[:1]
     for row in (DATA[:1], DATA.iloc[0], DATA.iloc[0].to_dict(), [DATA.iloc[0].to_dict()]):
         assert np.array_equal(fitted.predict(row), expected)
@@ -195,11 +201,14 @@ def test_new_data_of_one_row_or_none(family):
 
 @pytest.mark.parametrize("term", ["region", "C(region)"])
 def test_an_unseen_level_counts_as_missing(term):
-    fitted, new = fit("regression", DATA, f"y ~ age + {term}"), DATA[:5].assign(region="South")
+    fitted, new = (
+        fit_alone("regression", DATA, f"y ~ age + {term}"),
+        DATA[:5].assign(region="South"),
+    )
     with pytest.warns(llf.DataWarning, match="unseen in training: 'South'"):
         assert fitted.predict(new).equals(fitted.predict(new.assign(region=None)))
     with pytest.raises(ValueError, match="unseen"):
-        fit("regression", DATA, f"y ~ age + {term}", missing="raise").predict(new)
+        fit_alone("regression", DATA, f"y ~ age + {term}", missing="raise").predict(new)
 
 
 @pytest.mark.parametrize(
@@ -236,7 +245,7 @@ def with_first(column, value):
 )
 def test_numbers_read_as_text_are_refused(name, values):
     with pytest.raises(ValueError, match=f"'{name}' (holds numbers stored as text|mixes numbers)"):
-        fit("regression", DATA.assign(**{name: values}))
+        fit_alone("regression", DATA.assign(**{name: values}))
 
 
 @pytest.mark.parametrize(
@@ -272,11 +281,11 @@ def test_numbers_read_as_text_are_refused(name, values):
 )
 def test_bad_data_names_the_cause(data, formula, says):
     with pytest.raises(ValueError, match=says):
-        fit("regression", data, formula)
+        fit_alone("regression", data, formula)
 
 
 def test_many_levels_warn_unless_declared():
     data = workers(600).assign(town=[f"t{i % 120}" for i in range(600)])
     with pytest.warns(llf.DataWarning, match="120 dummies"):
-        bare = fit("regression", data, "y ~ age + town")
-    assert bare.predict().equals(fit("regression", data, "y ~ age + C(town)").predict())
+        bare = fit_alone("regression", data, "y ~ age + town")
+    assert bare.predict().equals(fit_alone("regression", data, "y ~ age + C(town)").predict())

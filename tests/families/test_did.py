@@ -1,13 +1,12 @@
 """The DiD forest, against csdid's recorded numbers, a plain twin, and a known truth."""
 
 import json
-from pathlib import Path
 
 import causaldata
 import numpy as np
 import pandas as pd
 import pytest
-from samples import fit_did, panel, rmse
+from samples import RECORDED, fit_did, panel, rmse
 from scipy import stats
 
 import llforest as llf
@@ -32,7 +31,7 @@ def forest():
 @pytest.mark.parametrize("case", ["not_yet_treated 0", "never_treated 0", "not_yet_treated 1"])
 def test_without_covariates_the_estimates_are_csdids(case):
     """The numbers are from csdid 0.4.3, on Cheng and Hoekstra's castle-doctrine laws."""
-    recorded = json.loads((Path(__file__).parent / "data" / "csdid_castle.json").read_text())[case]
+    recorded = json.loads((RECORDED / "csdid_castle.json").read_text())[case]
     castle, (group, anticipation) = causaldata.castle.load_pandas().data, case.split()
     roles = {"treatment": "post", "unit": "sid", "time": "year", "control_group": group}
     fitted = fit_did(castle, "l_homicide ~ 1", anticipation=int(anticipation), **roles)

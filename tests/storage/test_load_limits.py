@@ -7,7 +7,7 @@ import zipfile
 
 import numpy as np
 import pytest
-from samples import fit, workers
+from samples import fit_alone, workers
 
 import llforest as llf
 from llforest.engine.resources import Room
@@ -18,7 +18,7 @@ DATA = workers(200)
 
 @pytest.fixture
 def saved(tmp_path):
-    fit("regression", DATA, "y ~ I(age) + region", num_trees=40).save(tmp_path / "forest.llf")
+    fit_alone("regression", DATA, "y ~ I(age) + region", num_trees=40).save(tmp_path / "forest.llf")
     return tmp_path / "forest.llf"
 
 
@@ -137,7 +137,7 @@ def test_ordinary_formulas_and_very_regular_data_are_within_the_limits(tmp_path)
     )
     sparse = np.zeros((60_000, 50))
     for forest in (
-        fit("regression", DATA, formula),
+        fit_alone("regression", DATA, formula),
         llf.regression_forest(sparse, sparse[:, 0], num_trees=40, sample_fraction=0.001, seed=1),
     ):
         forest.save(tmp_path / "f")

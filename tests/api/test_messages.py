@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from samples import WORKERS, fit, workers
+from samples import WORKERS, fit_alone, workers
 
 import llforest as llf
 
@@ -35,7 +35,7 @@ ODD = [
 
 @pytest.fixture(scope="module")
 def forest():
-    return fit("causal", DATA, num_trees=40)
+    return fit_alone("causal", DATA, num_trees=40)
 
 
 def succeeds_or_explains(call):
@@ -98,7 +98,7 @@ def test_a_path_must_be_a_path(forest):
 @pytest.mark.parametrize("several", [["firm", "z"], (DATA.firm, DATA.z), DATA[["firm", "z"]]])
 def test_several_columns_for_one_role(role, several):
     with pytest.raises(llf.OptionError, match=f"2 columns were given for {role}, and only one"):
-        fit("instrumental", DATA, **{role: several})
+        fit_alone("instrumental", DATA, **{role: several})
 
 
 @pytest.mark.parametrize(
@@ -107,8 +107,8 @@ def test_several_columns_for_one_role(role, several):
 )
 def test_a_missing_column_offers_names(forest, name, says):
     for call in (
-        lambda: fit("regression", DATA, f"y ~ {name}"),
-        lambda: fit("causal", DATA, clusters=name),
+        lambda: fit_alone("regression", DATA, f"y ~ {name}"),
+        lambda: fit_alone("causal", DATA, clusters=name),
         lambda: forest.cate_table(name),
         lambda: forest.best_linear_projection([name]),
     ):
@@ -118,13 +118,13 @@ def test_a_missing_column_offers_names(forest, name, says):
 
 def test_no_number_of_trees_is_advised_when_none_would_help():
     with pytest.warns(llf.NoEstimateWarning, match="With sample_fraction=1") as caught:
-        fit("regression", DATA, sample_fraction=1.0, ci_group_size=1)
+        fit_alone("regression", DATA, sample_fraction=1.0, ci_group_size=1)
     assert "num_trees" not in str(caught[0].message)
 
 
 def test_an_infinite_penalty_is_put_in_words(family):
-    fitted = fit(family, DATA, linear_correction_variables="all", ll_lambda=np.inf)
-    tuned = fit(family, DATA, linear_correction_variables="all")
+    fitted = fit_alone(family, DATA, linear_correction_variables="all", ll_lambda=np.inf)
+    tuned = fit_alone(family, DATA, linear_correction_variables="all")
     for report in (fitted.summary(), tuned.summary(), tuned.tuning_output.summary()):
         assert "inf" not in str(report)
     assert "no correction" in str(fitted.summary())

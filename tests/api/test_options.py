@@ -2,7 +2,7 @@ import inspect
 
 import numpy as np
 import pytest
-from samples import WORKERS, fit, workers
+from samples import WORKERS, fit_alone, workers
 
 import llforest as llf
 
@@ -41,25 +41,25 @@ DATA = workers()
 )
 def test_bad_options_name_the_cause(options, says):
     with pytest.raises(ValueError, match=says):
-        fit("regression", DATA, **options)
+        fit_alone("regression", DATA, **options)
 
 
 def test_grfs_names_for_arguments_get_a_hint():
     with pytest.raises(TypeError, match="Did you mean 'w_hat'"):
-        fit("causal", DATA, **{"W.hat": 0.5})
+        fit_alone("causal", DATA, **{"W.hat": 0.5})
     with pytest.raises(TypeError, match="belongs to ll_regression_forest"):
         llf.regression_forest(WORKERS, DATA, ll_lambda=1)
     with pytest.raises(TypeError, match="Did you mean 'll_lambda'"):
-        fit("regression", DATA).predict(**{"ll.lambda": 1})
+        fit_alone("regression", DATA).predict(**{"ll.lambda": 1})
 
 
 def test_standard_errors_need_little_bags():
     with pytest.raises(ValueError, match="ci_group_size=2"):
-        fit("regression", DATA, ci_group_size=1, sample_fraction=0.7).get_prediction()
+        fit_alone("regression", DATA, ci_group_size=1, sample_fraction=0.7).get_prediction()
 
 
 def test_a_factors_name_selects_all_its_dummies():
-    params = fit(
+    params = fit_alone(
         "regression", DATA, linear_correction_variables="region", ll_lambda=1
     ).tuning_output.params
     assert params["linear_correction_variables"] == [

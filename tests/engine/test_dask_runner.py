@@ -94,7 +94,7 @@ def test_a_sharded_forest_answers_all_that_is_asked_of_its_trees(client, shardin
     data = workers()
     data.loc[::7, "age"] = np.nan
     local, remote = (fit("regression", data, client=c, **options) for c in (None, client))
-    assert isinstance(remote._model.forest, ShardedForest)
+    assert isinstance(remote._state.forest.forest, ShardedForest)
     assert (remote.get_forest_weights() != local.get_forest_weights()).nnz == 0
     assert remote.split_frequencies().equals(local.split_frequencies())
     assert remote.get_margeff().bse.equals(local.get_margeff().bse)
@@ -112,7 +112,7 @@ def test_shards_with_huge_leaves_in_tiny_blocks(client, sharding, monkeypatch, f
         function(x, x[:, 0] + noise(6000), num_trees=60, seed=1, client=c, **PAPER)
         for c in (None, client)
     )
-    assert local._model.forest.largest_leaf > 300
+    assert local._state.forest.forest.largest_leaf > 300
     assert remote.predict().equals(local.predict())
 
 

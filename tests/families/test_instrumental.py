@@ -185,7 +185,7 @@ def test_low_but_even_compliance_is_reported_without_a_warning():
 def test_the_local_first_stage_uses_the_weights_of_the_outcomes(tied):
     data = encouraged(4000, lambda d: 0.7, lambda d: d.x1).round(0 if tied else 9)
     forest = fit("instrumental", data, "y ~ x1", **PAPER, ll_lambda=0.1, sample_weights="1 + x2")
-    model, runner = forest._model, forest._runner
+    model, runner = forest._state.forest, forest._runner
     smoother, points = model.smoother(runner), Points(model.sample.x[:5])
     weights = smoother.outcome_weights(points, model.penalties, runner).toarray()
     assert (model.forest.largest_leaf > 256) == tied

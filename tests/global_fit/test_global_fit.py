@@ -213,7 +213,7 @@ def test_a_variable_outside_the_correction_has_its_global_slope():
 
 def test_estimates_are_the_same_with_or_without_intervals(forest):
     np.testing.assert_allclose(forest.get_prediction(DATA).predicted_mean, forest.predict(DATA))
-    model, runner = forest._model, forest._runner
+    model, runner = forest._state.forest, forest._runner
     ensemble, points = model.global_part.ensemble, model.training_points
     mean = ensemble.mean_and_variance(points, runner)[0]
     np.testing.assert_allclose(mean, ensemble.mean(points, runner), atol=1e-12)

@@ -55,7 +55,7 @@ def least_squares(right, y):
 def test_the_grammar_and_transforms(right):
     forest = causal(f"y ~ {right}")
     theirs = np.asarray(formulaic.model_matrix(right, X, context={"pd": pd}), float)
-    ours, ones = forest._model.sample.x, np.ones(300)
+    ours, ones = forest._state.forest.sample.x, np.ones(300)
     ranks = [
         np.linalg.matrix_rank(np.column_stack([ones, *m]))
         for m in ([ours], [theirs], [ours, theirs])
@@ -85,7 +85,7 @@ def test_marginal_effects_follow_the_formulas_contrasts(right):
 def test_quoting_and_hashing():
     assert causal("y ~ Q('a')").predict().equals(causal("y ~ a").predict())
     expected = formulaic.model_matrix("0 + hashed(g, levels=4)", X)
-    assert np.array_equal(causal("y ~ hashed(g, levels=4)")._model.sample.x, expected)
+    assert np.array_equal(causal("y ~ hashed(g, levels=4)")._state.forest.sample.x, expected)
 
 
 @pytest.mark.parametrize(
@@ -166,7 +166,7 @@ def test_distant_dates_keep_their_order(form):
         "periods": pd.arrays.PeriodArray(days, pd.PeriodDtype("D")),
     }[form]
     forest = causal("y ~ when", DATA.assign(when=dates))
-    assert np.array_equal(forest._model.sample.x[:, 0], days)
+    assert np.array_equal(forest._state.forest.sample.x[:, 0], days)
     assert forest.cate_table("when").params.index[0].startswith("when[[1148-")
 
 
