@@ -74,7 +74,7 @@ def replicate(name: str, truth: dict[str, Array], rep: int) -> pd.Series:
     warnings.simplefilter("ignore", llf.LLForestWarning)
     sampling = SAMPLES[name]
     data = simulate(N_ROWS, sampling, generator(name, rep))
-    options = forest_options(sampling, rep) | {"num_trees": 100}
+    options = forest_options(sampling, rep) | {"num_trees": 100, "global_fit": False}
     arms = llf.ll_multi_arm_causal_forest(FORMULA, data, treatment="arm", **options)
     doses = llf.ll_lm_forest(
         FORMULA, data.assign(y=data.y_doses), regressors=["w1", "w2"], **options

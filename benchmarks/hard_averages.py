@@ -36,6 +36,7 @@ def replicate(name: str, rep: int) -> dict[str, float]:
     w, shocks = assign(rng, x[:, 0], cluster), clustered * rng.normal(0, 0.5, (2, N_CLUSTERS))
     y = x[:, 0] + shocks[0, cluster] + w * (1 + 0.5 * x[:, 0] + shocks[1, cluster])
     options = {"clusters": cluster if clustered else None, "num_trees": 100, "num_threads": 1}
+    options["global_fit"] = False
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", llf.LLForestWarning)
         forest = llf.ll_causal_forest(frame(x), y + rng.normal(size=n), w, seed=rep, **options)
