@@ -1,4 +1,4 @@
-"""CATEs on public benchmarks, beside the recorded scores of BCF, grf and the release e9ba7a6.
+"""CATEs on public benchmarks, beside the recorded scores of BCF and grf.
 
 The folder must hold acic2016/ and ihdp/. Each has x.csv.gz with the covariates, and 1.csv.gz to
 10.csv.gz with w, y and the true effect tau. They are the ten ACIC 2016 files in the causallib
@@ -21,7 +21,7 @@ from scipy.stats import gmean
 import llforest as llf
 
 RECORDED = json.loads(Path(__file__).with_name("contest_scores.json").read_text())
-PEERS = ["BCF", "grf", "e9ba7a6"]
+PEERS = ["BCF", "grf"]
 
 
 def nie_wager(setup: str, rep: int) -> tuple[pd.DataFrame, Array]:
@@ -65,7 +65,7 @@ def score(folder: Path, position: int) -> dict[str, float]:
         "coverage": found["coverage"],
         "BCF's coverage": peers["BCF"]["coverage"],
         "interval score": found["interval_score"],
-        "e9ba7a6's": peers["e9ba7a6"]["interval_score"],
+        "BCF's score": peers["BCF"]["interval_score"],
     }
 
 

@@ -6,12 +6,12 @@ against the best rule on the columns that it depends on.
 """
 
 import hashlib
-from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from llforest._typing import Floats, Ints
-from llforest.engine.policy_search import EXACT_DEPTH, Cut, Rule, Split, assigned, best_rule
+from llforest.engine.policy_search import EXACT_DEPTH, Rule, Split, assigned, best_rule
 from llforest.families.state import State
 from llforest.inference.leakage import is_from_one_covariate
 from llforest.inference.separation import deciding_columns
@@ -42,25 +42,25 @@ def follows_best_rule(state: State, values: Floats, rewards: Floats, checked: In
     weighted = state.problem.units.weight[state.usable, None] * rewards
     for depth in range(1, max(EXACT_DEPTH, min(x.shape[1], 3)) + 1):
         rule = best_rule(x, weighted, depth, state.runner)
-        is_unlikely = any(_is_arbitrary(cut, x[:, cut.column]) for cut in _cuts(rule))
-        if is_unlikely and _is_from_arms(values, assigned(rule, x), x):
+        exact, rounded = (assigned(each, x) for each in (rule, _rounded(rule, x)))
+        # Anyone might pick round cuts, so groups that those give too are taken as the user's own.
+        if _is_from_arms(values, exact, x) and not _is_from_arms(values, rounded, x):
             return True
     return False
 
 
-def _cuts(rule: Rule) -> Iterator[Cut]:
-    if isinstance(rule, Split):
-        yield from (rule.cut, *_cuts(rule.left), *_cuts(rule.right))
-
-
-def _is_arbitrary(cut: Cut, column: Floats) -> bool:
-    """Whether a cut is one of many, and not at a round number that anyone might have picked."""
+def _rounded(rule: Rule, x: Floats) -> Rule:
+    """Move each cut that is one of many to the nearest round number."""
+    if not isinstance(rule, Split):
+        return rule
+    cut, column = rule.cut, x[:, rule.cut.column]
     distinct = np.unique(column[~np.isnan(column)])
-    if len(distinct) < _MANY_CUTS or cut.threshold >= distinct[-1]:
-        return False
-    step = 10 ** np.round(np.log10(np.ptp(distinct))) / 20
-    low, high = distinct[np.searchsorted(distinct, cut.threshold, "right") - 1 :][:2]
-    return bool(np.ceil(low / step) * step > high)
+    if len(distinct) >= _MANY_CUTS and cut.threshold < distinct[-1]:
+        step = 10 ** np.round(np.log10(np.ptp(distinct))) / 20
+        low, high = distinct[np.searchsorted(distinct, cut.threshold, "right") - 1 :][:2]
+        if not low <= (nearest := np.round((low + high) / 2 / step) * step) <= high:
+            cut = replace(cut, threshold=float(nearest))
+    return Split(cut, _rounded(rule.left, x), _rounded(rule.right, x))
 
 
 def _is_from_arms(values: Floats, arms: Ints, x: Floats) -> bool:

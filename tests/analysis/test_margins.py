@@ -11,15 +11,16 @@ EXACT = DATA.assign(
 )
 
 
-def test_slopes_are_in_the_users_units_through_transforms_and_squares():
-    slopes = fit("regression", EXACT, "y ~ np.log(income) + age + region + union").get_slopes(
-        DATA[:50]
-    )
+@pytest.mark.parametrize(("global_fit", "rtol"), [(False, 1e-7), ("auto", 0.1)])
+def test_slopes_are_in_the_users_units_through_transforms_and_squares(global_fit, rtol):
+    """The forest's slopes are derivatives. The global fit's are differences over a short run."""
+    formula = "y ~ np.log(income) + age + region + union"
+    slopes = fit("regression", EXACT, formula, global_fit=global_fit).get_slopes(DATA[:50])
     expected = {"income": 3 / DATA.income[:50], "age": (DATA.age[:50] - 40) / 25, "union": -1}
     expected |= {"region[T.north]": 0, "region[T.west]": 2}
     assert set(slopes) == set(expected)
     for name, values in expected.items():
-        np.testing.assert_allclose(slopes[name], values, atol=1e-4)
+        np.testing.assert_allclose(slopes[name], values, rtol, 1e-4 if rtol < 0.1 else 0.05)
 
 
 def test_slopes_pass_through_interactions_and_ignore_steps():

@@ -6,6 +6,7 @@ import pytest
 from samples import ROLES, TRIAL, fit_alone, fit_did, noise, panel, trial
 
 import llforest as llf
+from llforest.storage.archive import read_archive
 
 DATA = trial(800).assign(
     dose=lambda d: np.exp(0.3 * d.x1 + 0.5 * noise(800, 1)),
@@ -64,6 +65,17 @@ def test_rows_that_a_policy_tree_picked():
             report()
     for innocent in ("x1 > 0", "x2 > 1.5", "(x1 > 0) & (x3 < 0)"):
         assert forest.average_treatment_effect(subset=innocent).nobs == DATA.eval(innocent).sum()
+
+
+def test_a_policy_tree_leaves_the_forest_as_it_was_and_its_warning_survives_saving(tmp_path):
+    forest = fit_alone("causal", DATA.assign(y=noise(800, 6)), TRIAL)
+    forest.save(tmp_path / "before")
+    picked = forest.policy_tree(depth=2).predict() == 1
+    forest.save(tmp_path / "after")
+    np.testing.assert_equal(*(read_archive(tmp_path / name) for name in ("before", "after")))
+    for subset in (picked, picked.to_numpy()):
+        with pytest.warns(llf.DataWarning, match="policy tree that these same rows chose"):
+            llf.load(tmp_path / "before").average_treatment_effect(subset=subset)
 
 
 def test_a_group_that_a_tree_also_chose_may_still_be_asked_for():

@@ -1,4 +1,7 @@
-"""Random frames and options give finite results, an explained NaN, or a clear error."""
+"""Sound data must be fitted, and give the planted answer, whatever odd columns are beside it.
+
+Hostile data and options give consistent results, an explained NaN, or a clear error.
+"""
 
 import pickle
 import warnings
@@ -6,9 +9,10 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from samples import EFFECTS, ROLES, fit
+from samples import EFFECTS, ROLES, fit, rmse
 
 import llforest as llf
 
@@ -49,6 +53,11 @@ OPTIONS = {
     "ll_weight_penalty": st.booleans(),
     "ll_degree": st.sampled_from([1, 2]),
 }
+SOUND_OPTIONS = {
+    "clusters": st.just("firm"),
+    **{name: OPTIONS[name] for name in ("sample_weights", "enable_ll_split", "ll_degree")},
+}
+ONE_TREATMENT = {"multi_arm_causal": {"treatment": "w"}, "lm": {"regressors": ["w"]}}
 
 
 @st.composite
@@ -87,28 +96,83 @@ def finite_or_explained(work):
     return result
 
 
-@settings(max_examples=130)
-@given(
-    frames(),
-    st.sampled_from(list(ROLES)),
-    st.sampled_from([40, 7, 1]),
-    st.fixed_dictionaries({}, optional=OPTIONS),
-)
-def test_no_crash_and_no_unexplained_nan(frame, family, num_trees, options):
-    use_everything(frame, family, num_trees, options)
+@pytest.mark.filterwarnings("ignore::llforest.DataWarning")
+@pytest.mark.parametrize("family", ROLES)
+@settings(max_examples=4)
+@given(frames([500]), st.fixed_dictionaries({}, optional=SOUND_OPTIONS))
+def test_sound_data_is_fitted_and_gives_the_planted_answer(family, frame, options):
+    data, formula = frame
+    rng = np.random.default_rng(data.cluster.tolist())
+    data = data.assign(signal=rng.uniform(-1, 1, 500), w=data.z ^ (rng.random(500) < 0.1))
+    data = data.assign(firm=rng.integers(0, 100, 500), weight=rng.choice([1, 2], 500))
+    data["y"] = 3 * data.signal + 2 * data.w * (family in EFFECTS) + 0.5 * rng.normal(size=500)
+    formula += " + signal"
+    if family == "probability":
+        found = fit(family, data, formula.replace("y ~", "I(1 * (y > 0)) ~"), **options).predict()
+        assert np.mean((found.iloc[:, 1] > 0.5) == (data.y > 0)) > 0.85
+    elif family == "quantile":
+        found = fit(family, data, formula, quantiles=[0.5], **options).predict()
+        assert rmse(np.ravel(found), 3 * data.signal) < 0.5
+    elif family == "regression":
+        assert rmse(fit(family, data, formula, **options).predict(), 3 * data.signal) < 0.25
+    else:
+        forest = fit(family, data, formula, **options | ONE_TREATMENT.get(family, {}))
+        average = forest.average_treatment_effect()
+        assert abs(average.params.item() - 2) < 4 * average.bse.item() < 0.6
+        assert rmse(np.ravel(forest.predict()), 2) < 0.5
 
 
-@settings(max_examples=12)
-@given(
-    frames([200, 70]),
-    st.sampled_from(["regression", *EFFECTS]),
-    st.fixed_dictionaries({"global_fit": st.just(True)}, optional=OPTIONS),
-)
-def test_nor_with_a_global_fit(frame, family, options):
-    use_everything(frame, family, 20, options)
+@pytest.mark.parametrize("family", ROLES)
+def test_hostile_data_is_often_fitted_and_never_crashes(family):
+    fitted = []
+
+    @settings(max_examples=18)
+    @given(frames(), st.sampled_from([40, 7, 1]), st.fixed_dictionaries({}, optional=OPTIONS))
+    def attempt(frame, num_trees, options):
+        fitted.append(use_everything(frame, family, num_trees, options))
+
+    attempt()
+    assert np.mean(fitted) > 0.25
+
+
+def test_nor_with_a_global_fit():
+    fitted = []
+
+    @settings(max_examples=12)
+    @given(
+        frames([200, 70]),
+        st.sampled_from(["regression", *EFFECTS]),
+        st.fixed_dictionaries({"global_fit": st.just(True)}, optional=OPTIONS),
+    )
+    def attempt(frame, family, options):
+        fitted.append(use_everything(frame, family, 20, options))
+
+    attempt()
+    assert np.mean(fitted) > 0.25
+
+
+def assert_consistent(forest, family, data):
+    """Identities that hold whatever the data are."""
+    found = finite_or_explained(lambda: forest.predict(data))
+    if found is None:
+        return
+    copied = finite_or_explained(lambda: pickle.loads(pickle.dumps(forest)).predict(data))
+    assert copied.equals(found)
+    known = np.asarray(found, float).reshape(len(data), -1)
+    known = known[np.isfinite(known).all(axis=1)]
+    if family == "quantile":
+        assert (np.diff(known) >= 0).all()
+        return
+    if family == "probability":
+        np.testing.assert_allclose(known.sum(axis=1), 1)
+    frame = finite_or_explained(lambda: forest.get_prediction(data).summary_frame())
+    if frame is not None:
+        mean, error, low, high = np.split(np.asarray(frame.dropna(), float), 4, axis=1)
+        assert (error >= 0).all() and (low <= mean).all() and (mean <= high).all()
 
 
 def use_everything(frame, family, num_trees, options):
+    """Return whether the data were fitted."""
     data, formula = frame
     if family == "probability":
         formula = formula.replace("y ~", "I(z + (y > 0)) ~")
@@ -116,12 +180,10 @@ def use_everything(frame, family, num_trees, options):
         options["treatment"] = "z + (cluster > 6)"
     forest = finite_or_explained(lambda: fit(family, data, formula, num_trees=num_trees, **options))
     if forest is None:
-        return
+        return False
+    assert_consistent(forest, family, data)
     steps = [forest.predict, forest.summary, forest.variable_importance, forest.get_forest_weights]
-    steps += [
-        forest.tuning_output.summary,
-        lambda: pickle.loads(pickle.dumps(forest)).predict(data),
-    ]
+    steps += [forest.tuning_output.summary]
     if family != "quantile":
         steps += [
             lambda: forest.get_prediction(data).summary_frame(obs=family == "regression"),
@@ -140,3 +202,4 @@ def use_everything(frame, family, num_trees, options):
     with mock.patch("llforest.tuning.crossfit.N_SPLITS", 2):
         for step in steps:
             finite_or_explained(step)
+    return True

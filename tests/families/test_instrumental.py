@@ -3,7 +3,7 @@ import warnings
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from samples import PAPER, TRIAL, fit, noise, rmse, uniform, workers
+from samples import PAPER, TRIAL, fit, fit_alone, noise, rmse, uniform, workers
 from scipy.stats import norm
 
 import llforest as llf
@@ -21,10 +21,11 @@ Y = W * EFFECT + UNOBSERVED + 0.5 * noise(3000)
 
 @pytest.mark.parametrize("options", [{}, PAPER, {"enable_ll_split": True, "clusters": "firm"}])
 def test_a_treatment_that_is_its_own_instrument_gives_the_causal_forest(options):
+    """Their global fits have different losses, so the identity is that of the forests."""
     data = workers(600)
     causal, own = (
-        fit("causal", data, **options),
-        fit("instrumental", data, instrument="w", **options),
+        fit_alone("causal", data, **options),
+        fit_alone("instrumental", data, instrument="w", **options),
     )
     np.testing.assert_allclose(*(f.get_prediction().summary_frame() for f in (causal, own)), 1e-7)
     np.testing.assert_allclose(causal.get_scores(), own.get_scores(), 1e-7)

@@ -56,8 +56,18 @@ def test_two_arms_are_the_causal_forest(options):
     np.testing.assert_allclose(everything(arms), everything(causal), 1e-10)
 
 
-@pytest.mark.parametrize("options", [{}, PAPER | {"enable_ll_split": True}])
-def test_another_baseline_only_relabels_the_fit(options):
+def test_another_baseline_moves_the_default_far_less_than_its_standard_errors():
+    """The global fit's terms are contrasts with the baseline, so its search can end elsewhere."""
+    first, last = forest_on(), forest_on(baseline="c")
+    moved = np.abs(last.predict()["a - c"] + first.predict()["c - a"])
+    errors = np.asarray(first.get_prediction().se_mean)[:, 1]
+    assert moved.mean() < errors.mean() / 4
+    before, after = (each.average_treatment_effect() for each in (first, last))
+    assert abs(after.params.iloc[0] + before.params.iloc[1]) < before.bse.iloc[1] / 4
+
+
+@pytest.mark.parametrize("options", [{"global_fit": False}, PAPER | {"enable_ll_split": True}])
+def test_another_baseline_only_relabels_the_forest(options):
     first, last = forest_on(**options), forest_on(baseline="c", **options)
     assert list(first.predict()) == CONTRASTS and list(last.predict()) == ["a - c", "b - c"]
     relabel = np.array([[0, -1], [1, -1]])

@@ -129,9 +129,18 @@ def test_auto_leaves_the_forest_alone_where_it_gains_nothing():
     assert found.predict().equals(alone.predict()) and "global terms" not in text(found.summary())
 
 
-@pytest.mark.parametrize("options", [{"linear_correction_variables": "all"}, {"num_trees": 100}])
-def test_auto_is_off_for_the_papers_estimator_and_for_a_quick_look(options):
-    assert regression(**options).predict().equals(regression(global_fit=False, **options).predict())
+def test_auto_is_off_for_the_papers_estimator():
+    found, alone = (
+        regression(linear_correction_variables="all", global_fit=each) for each in ("auto", False)
+    )
+    assert found.predict().equals(alone.predict())
+
+
+@pytest.mark.parametrize("num_trees", [40, 198, 200])
+def test_the_number_of_trees_does_not_choose_the_estimator(num_trees):
+    found, alone = (regression(num_trees=num_trees, global_fit=each) for each in ("auto", False))
+    assert found.tuning_output.params["global_fit"] is True
+    assert rmse(found.predict(), stepped(DATA)) < 0.8 * rmse(alone.predict(), stepped(DATA))
 
 
 def test_where_there_can_be_none_it_is_refused():
@@ -213,8 +222,8 @@ def test_a_variable_outside_the_correction_has_its_global_slope():
 
 def test_estimates_are_the_same_with_or_without_intervals(forest):
     np.testing.assert_allclose(forest.get_prediction(DATA).predicted_mean, forest.predict(DATA))
-    model, runner = forest._state.forest, forest._runner
-    ensemble, points = model.global_part.ensemble, model.training_points
+    blend, runner = forest._state.blend, forest._state.runner
+    ensemble, points = blend.others[0].ensemble, blend.forest.training_points
     mean = ensemble.mean_and_variance(points, runner)[0]
     np.testing.assert_allclose(mean, ensemble.mean(points, runner), atol=1e-12)
 
@@ -233,3 +242,12 @@ def test_outliers_in_rare_groups_do_not_bend_the_indices():
         found = IndexSearch(rows).model().evaluate(as_columns(x[500:] / x.std(axis=0)))[:, 0]
         worst = max(worst, np.abs(found - truth[500:]).max())
     assert worst < 2
+
+
+@pytest.mark.parametrize("family", ["regression", "causal"])
+def test_a_summary_credits_an_index_to_its_columns(family):
+    data = covariates(1500, 3).assign(y=lambda d: bent(d) * (1 + d.w) + 0.3 * d.noise)
+    printed = text(fit(family, data, FORMULA).summary())
+    terms = printed.partition("global terms")[2].partition("Estimates are")[0]
+    assert "curve" in terms and "indices)" not in printed
+    assert all(f" {name} " in terms for name in "abcde")
