@@ -12,7 +12,7 @@ import dask
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from samples import PAPER, fit, noise, uniform, workers
+from samples import PAPER, fit, fit_alone, noise, uniform, workers
 
 import llforest as llf
 from llforest.engine.columns import sort_columns
@@ -86,14 +86,14 @@ def test_a_global_fit_runs_on_workers_too(client):
     local, remote = (fit("causal", workers(), global_fit=True, client=c) for c in (None, client))
     for rows in (None, workers()[:5]):
         ends = [forest.get_prediction(rows).conf_int() for forest in (local, remote)]
-        np.testing.assert_allclose(*ends, rtol=1e-9)
+        assert ends[0].equals(ends[1])
 
 
 def test_a_sharded_forest_answers_all_that_is_asked_of_its_trees(client, sharding):
     options = {"clusters": "firm", "sample_weights": "weight", "tree_variables": ["age", "union"]}
     data = workers()
     data.loc[::7, "age"] = np.nan
-    local, remote = (fit("regression", data, client=c, **options) for c in (None, client))
+    local, remote = (fit_alone("regression", data, client=c, **options) for c in (None, client))
     assert isinstance(remote._state.forest.forest, ShardedForest)
     assert (remote.get_forest_weights() != local.get_forest_weights()).nnz == 0
     assert remote.split_frequencies().equals(local.split_frequencies())
@@ -117,7 +117,7 @@ def test_shards_with_huge_leaves_in_tiny_blocks(client, sharding, monkeypatch, f
 
 
 def test_a_sharded_forest_saves_the_same_arrays_and_pickles(client, sharding, tmp_path):
-    local, remote = (fit("regression", workers(), client=c) for c in (None, client))
+    local, remote = (fit_alone("regression", workers(), client=c) for c in (None, client))
     local.save(tmp_path / "local.llf")
     remote.save(tmp_path / "remote.llf")
     expected, found = (read_archive(tmp_path / f"{n}.llf")["forest"] for n in ("local", "remote"))

@@ -169,7 +169,9 @@ def test_wide_noise_stays_out_of_the_correction(share):
     for seed in range(40):
         rng = np.random.default_rng(seed)
         x, coin = rng.lognormal(0, 0.5, (80, 300)), rng.random(80) < share
-        forest = llf.ll_regression_forest(x, coin, num_trees=30, seed=seed, enable_ll_split=False)
+        forest = llf.ll_regression_forest(
+            x, coin, num_trees=30, seed=seed, enable_ll_split=False, global_fit=False
+        )
         admitted += bool(forest.tuning_output.params["linear_correction_variables"])
     assert admitted <= 2
 
