@@ -85,6 +85,22 @@ def test_forests_saved_in_format_5_still_open(name, tmp_path):
     assert ("global terms" in str(opened.summary())) >= ("global" in name)
 
 
+@pytest.mark.parametrize("name", ["causal", "did"])
+def test_forests_saved_in_format_6_still_open(name, tmp_path):
+    """One has a blend's learners, and the other a timeline."""
+    path = SAVED / f"{name}-v6.llf"
+    forest, recorded = llf.load(path), json.loads((SAVED / "expected-v6.json").read_text())[name]
+    found = {
+        "out_of_bag": forest.predict(),
+        "new": forest.get_prediction(pd.DataFrame(recorded["newdata"])).summary_frame(),
+        "average": forest.average_treatment_effect().conf_int(),
+    }
+    for key, values in found.items():
+        np.testing.assert_allclose(values, recorded[key], 1e-6, 1e-9)
+    forest.save(tmp_path / "again")
+    assert keys_of(archive.read_archive(tmp_path / "again")) == keys_of(archive.read_archive(path))
+
+
 def test_panel_forests_come_back_whole(tmp_path):
     long = panel(60).assign(t=lambda d: pd.to_datetime((2000 + d.t).astype(str)))
     absorbed = {"clusters": ["firm", "age"], "sample_weights": "weight", "num_trees": 40}
