@@ -91,7 +91,10 @@ def test_pandas_polars_and_arrow_give_the_same_fit_and_subsets(seed, zone, sizes
 )
 def test_zoned_times_keep_their_wall_time(zone, tmp_path):
     naive = DATA.assign(t=pd.date_range("2020-01-01", periods=4).repeat(N // 4))
-    zoned = naive.assign(t=naive.t.dt.tz_localize(zone))
+    try:
+        zoned = naive.assign(t=naive.t.dt.tz_localize(zone))
+    except AttributeError:
+        pytest.skip("This pandas cannot itself use the zone that dateutil finds here.")
     formula = "y ~ x1 + I(t.dt.day)"
     causal(zoned, formula).save(tmp_path / "zoned")
     forest, expected = llf.load(tmp_path / "zoned", trust=True), causal(naive, formula)

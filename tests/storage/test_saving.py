@@ -77,6 +77,8 @@ def test_forests_saved_in_format_5_still_open(name, tmp_path):
     """A panel keeps its own event times, though its quarters' codes would now be read otherwise."""
     path, recorded = SAVED / "ba1dd4e" / name, FORMAT_5[name.partition(".")[0]]
     is_pickle = name.endswith(".gz")
+    if is_pickle and np.lib.NumpyVersion(np.__version__) < "1.26.1":
+        pytest.skip("This NumPy cannot unpickle the arrays of NumPy 2.")
     opened = pickle.loads(gzip.decompress(path.read_bytes())) if is_pickle else llf.load(path)
     opened.save(tmp_path / "again")
     for forest in (opened, llf.load(tmp_path / "again")):

@@ -25,7 +25,7 @@ _NOISE, _MISSED = 0.2, 0.05
 # How far the mean propensity may be from the rarer arm's rate, as a share of that rate.
 _RATE = 0.2
 # In-sample predictions leave errors that are this predictable, or else next to no errors.
-_LEAKED, _NO_ERROR = 0.15, 0.01
+_LEAKED, _NO_ERROR = 0.05, 0.01
 # A y_hat knows the treatment if it explains this share of the assignment's residual.
 _KNOWS_TREATMENT = 0.01
 _CROSS_FIT = (
@@ -101,7 +101,12 @@ def _leak(each: _Nuisance) -> str | None:
     error, lean, units = each.values - each.supplied, each.supplied - each.own, each.units
     error = error - units.mean(error)
     is_exact = units.mean(error**2) < _NO_ERROR * units.mean((error + lean) ** 2)
-    found = gain(error, lean[:, None], units)
+    # A few huge values would hide a leak in all the rest, so the largest tenth are clipped. Ties
+    # with the median are not counted, which leaves rare events whole.
+    distances = np.abs(each.values - np.median(each.values))
+    limit = np.quantile(distances[distances > 0], 0.9) if distances.any() else np.inf
+    error, lean = (np.clip(v - np.median(v), -limit, limit) for v in (error, lean))
+    found = gain(error - units.mean(error), lean[:, None], units)
     if not (is_exact or (found.share > _LEAKED and found.slopes[0] > 0)):
         return None
     return (
