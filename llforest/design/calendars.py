@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from llforest._typing import Array, Floats
+from llforest.design.columns import in_days
 
 _PARTS_OF_YEAR = {2: "half-year", 4: "quarter", 12: "month", 52: "week"}
 _LETTERS = {"h": 2, "s": 2, "q": 4, "t": 4, "m": 12, "w": 52}
@@ -46,7 +47,7 @@ def readings_of_numbers(values: Floats) -> Iterator[Reading]:
     is_whole = np.array_equal(values, values.round())
     if is_whole and values.min() >= _FIRST_YEAR * 10_000:
         dates = pd.to_datetime(values.astype(int).astype(str), format="%Y%m%d", errors="coerce")
-        yield from () if dates.hasnans else readings_of_dates(_days(dates))
+        yield from () if dates.hasnans else readings_of_dates(in_days(dates.to_numpy()))
     for base in (10, 100):
         # A float32 is off in its eighth digit.
         codes = values if is_whole else values * base
@@ -128,7 +129,7 @@ def _readings_of_two_runs(first: Floats, second: Floats, shape: str) -> Iterator
 def _readings_of_fields(runs: list[Floats]) -> Iterator[Reading]:
     fields = dict(zip(("year", "month", "day", "hour", "minute", "second"), runs, strict=False))
     dates = pd.DatetimeIndex(pd.to_datetime(pd.DataFrame(fields), errors="coerce"))
-    yield from () if dates.hasnans else readings_of_dates(_days(dates))
+    yield from () if dates.hasnans else readings_of_dates(in_days(dates.to_numpy()))
 
 
 def _readings_of_parts(years: Floats, parts: Array, lengths: Sequence[int]) -> Iterator[Reading]:
@@ -168,7 +169,3 @@ def _without_idle_slots(count: Array, cycle: int, name: str) -> Iterator[Reading
 
 def _are_years(values: Floats) -> bool:
     return bool(values.min() >= _FIRST_YEAR and values.max() <= _LAST_YEAR)
-
-
-def _days(dates: pd.DatetimeIndex) -> Floats:
-    return np.asarray((dates - pd.Timestamp(0)) / pd.Timedelta(days=1), dtype=float)

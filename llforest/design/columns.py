@@ -146,9 +146,9 @@ def read_column(series: pd.Series, name: str, exact: bool = False) -> Column:
     if isinstance(series.dtype, pd.PeriodDtype):
         # A timestamp in nanoseconds cannot hold a period before 1677 or after 2262.
         seconds = series.array.asfreq(pd.offsets.Second(), "start").asi8
-        return Column(name, "date", _days(seconds.view("datetime64[s]")))
+        return Column(name, "date", in_days(seconds.view("datetime64[s]")))
     if isinstance(series.dtype, pd.DatetimeTZDtype):
-        days = _days(np.asarray(series.dt.tz_convert(None)))
+        days = in_days(np.asarray(series.dt.tz_convert(None)))
         return Column(name, "date", days, zone=zone_of(series))
     if not isinstance(series.dtype, np.dtype) and series.dtype.kind not in "biuf":
         series = series.astype(object)
@@ -159,10 +159,10 @@ def read_column(series: pd.Series, name: str, exact: bool = False) -> Column:
         return Column(name, "number", _floats(series))
     if held in ("datetime64", "datetime", "date"):
         return Column(
-            name, "date", _days(_as_times(series, "datetime64[us]")), zone=zone_of(series)
+            name, "date", in_days(_as_times(series, "datetime64[us]")), zone=zone_of(series)
         )
     if held in ("timedelta64", "timedelta"):
-        return Column(name, "duration", _days(_as_times(series, "timedelta64[us]")))
+        return Column(name, "duration", in_days(_as_times(series, "timedelta64[us]")))
     if held != "string" and all(_is_number(value) for value in series.dropna()):
         return Column(name, "number", _floats(series))
     if held != "string":
@@ -222,7 +222,7 @@ def _as_times(series: pd.Series, dtype: str) -> Array:
     return np.array([None if gap else plain(v) for v, gap in zip(series, gaps, strict=True)], dtype)
 
 
-def _days(times: Array) -> Floats:
+def in_days(times: Array) -> Floats:
     """Return durations, or the time since 1970, in days."""
     elapsed = times.view(times.dtype.str.replace("M8", "m8"))
     return np.asarray(elapsed / np.timedelta64(1, "D"), dtype=np.float64)
