@@ -31,7 +31,7 @@ def loss_without(state: State, variables: Any) -> pd.Series:
     rows = np.arange(len(estimates))
     losses = objective.losses(estimates, rows)
     known = np.isfinite(losses).all(axis=1) & (objective.weight > 0)
-    units = replace(state.problem.units, weight=objective.weight).take(known)
+    units = replace(state.problem.units, weight=objective.population_weight).take(known)
     rises = (losses[known, 1:] - losses[known, :1]).T
     found = combine([weighted_mean(each, units) for each in rises], units)
     importance = pd.Series(found.params, list(groups), name="importance")

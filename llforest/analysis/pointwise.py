@@ -1,6 +1,6 @@
 """Standard errors at points, and tests of the out-of-bag estimates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -58,9 +58,19 @@ def noise_model(state: State, blend: Blend) -> NoiseModel:
 
 def calibration_slopes(state: State, rows: Ints) -> SamplingDistribution:
     """Return the two coefficients of the calibration test for each output."""
-    objective, units = state.problem.objective, state.problem.units.take(rows)
-    estimates = state.blend.out_of_bag[rows]
-    parts = calibration(objective.targets[rows], objective.multipliers[rows], estimates, units)
+    objective, units, blend = state.problem.objective, state.problem.units, state.blend
+    if objective.precision is not None:
+        # Without these weights, the noisiest rows alone would decide the test.
+        units = replace(units, weight=units.weight * objective.precision**2)
+    # Each row is in the others' estimates, and they in its own. So if the estimates' variation is
+    # all noise, the second slope has twice the variance that a sum over rows shows. A forest alone
+    # keeps grf's test, whose size holds without that.
+    estimates, inflation = (blend.unshrunk, 2**0.5) if blend.others else (blend.out_of_bag, 1.0)
+    units = units.take(rows)
+    parts = calibration(
+        objective.targets[rows], objective.multipliers[rows], estimates[rows], units
+    )
+    parts[1::2] = [replace(part, influence=inflation * part.influence) for part in parts[1::2]]
     return combine(parts, units)
 
 
@@ -72,7 +82,14 @@ def calibration_test(state: State) -> Findings:
         ["mean_forest_prediction", "differential_forest_prediction"]
     )
     note = "Both are 1 for a well calibrated forest. P-values are one-sided, against zero."
-    return CalibrationTest.of(state, slopes, index, "Calibration test", [note])
+    notes = [note]
+    if others := state.blend.others:
+        notes.append(
+            f"Predictions are tested before they are shrunk towards the {others[-1].name}."
+        )
+    if state.problem.objective.precision is not None:
+        notes.append("Rows are weighted by their precision.")
+    return CalibrationTest.of(state, slopes, index, "Calibration test", notes)
 
 
 def calibration_groups(state: State, groups: int) -> list[tuple[Floats, SamplingDistribution]]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -19,8 +19,9 @@ class FittedLearner(Protocol):
     that of the learner before it in the blend.
     """
 
-    # The name in a summary, and in a saved file.
-    name: ClassVar[str]
+    @property
+    def name(self) -> str:
+        """The name in a summary, and in a saved file."""
 
     @property
     def out_of_bag(self) -> Floats:
@@ -56,22 +57,35 @@ class StoredLearner(FittedLearner, Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Blend:
-    """The `shares` sum to one, and the forest's is the first. `out_of_bag` is the blend's own."""
+    """The `shares` sum to one, and the forest's is the first. `out_of_bag` is the blend's own.
+
+    A bias-aware variance weights the learners' variances by `variance_shares`.
+    """
 
     forest: Model
     others: tuple[StoredLearner, ...]
     shares: Floats
+    variance_shares: Floats
     out_of_bag: Floats
 
     @classmethod
     def of(cls, forest: Model) -> "Blend":
         """Return the forest alone."""
-        return cls(forest, (), np.ones(1), forest.out_of_bag)
+        return cls(forest, (), np.ones(1), np.ones(1), forest.out_of_bag)
 
     @property
     def learners(self) -> tuple[FittedLearner, ...]:
         """The forest, and then the others."""
         return self.forest, *self.others
+
+    @property
+    def unshrunk(self) -> Floats:
+        """The out-of-bag estimates without the last learner, which is the simplest.
+
+        Its share is chosen to calibrate the blend, so a test of the whole would be circular.
+        """
+        flexible = self.shares[:-1] + np.finfo(float).tiny
+        return blended(flexible / flexible.sum(), [each.out_of_bag for each in self.learners[:-1]])
 
     def with_forest(self, forest: Model) -> "Blend":
         """Return the blend with the same shares for another forest."""
@@ -94,7 +108,8 @@ class Blend:
         """Return the estimates, and the variance of each."""
         found = [each.with_variance(points, runner, is_bias_aware) for each in self.learners]
         components, variances = zip(*found, strict=True)
-        variance = self._variance(variances, components if is_bias_aware else None)
+        variance = _weighted_sum(self.variance_shares if is_bias_aware else self.shares, variances)
+        variance = variance + self._disagreement(components) if is_bias_aware else variance
         is_training = self.forest.is_training(points)
         return self.out_of_bag if is_training else blended(self.shares, components), variance
 
@@ -106,29 +121,31 @@ class Blend:
         found = [each.with_variance_of_mean(points, weight, left, runner) for each in self.learners]
         components, variances = zip(*found, strict=True)
         means = [weight @ each for each in components]
-        return blended(self.shares, components), self._variance(variances, means)
+        variance = _weighted_sum(self.shares, variances) + self._disagreement(means)
+        return blended(self.shares, components), variance
 
     def slopes(self, points: Points, directions: list[Direction], runner: Runner) -> list[Floats]:
         """Return the slopes in each direction."""
         found = [each.slopes(points, directions, runner) for each in self.learners]
         return [np.tensordot(self.shares, own, 1) for own in zip(*found, strict=True)]
 
-    def _variance(
-        self, variances: Sequence[Floats | None], estimates: Sequence[Floats] | None
-    ) -> Floats:
-        """Average the variances, which bounds that of the blend however they are correlated.
+    def _disagreement(self, estimates: Sequence[Floats]) -> Floats:
+        """Return the variance between the learners, which is a measure of bias.
 
-        Given the learners' `estimates`, their disagreement is added as a measure of bias (Buckland,
-        Burnham and Augustin, 1997).
+        The idea is that of Buckland, Burnham and Augustin (1997).
         """
-        total = last = np.zeros(1)
-        for share, own in zip(self.shares, variances, strict=True):
-            last = last if own is None else own
-            total = total + share * last
-        if estimates is None or not self.others:
-            return total
+        if not self.others:
+            return np.zeros(1)
         mean = blended(self.shares, estimates)
-        return total + blended(self.shares, [(each - mean) ** 2 for each in estimates])
+        return blended(self.shares, [(each - mean) ** 2 for each in estimates])
+
+
+def _weighted_sum(weights: Floats, variances: Sequence[Floats | None]) -> Floats:
+    total = last = np.zeros(1)
+    for weight, own in zip(weights, variances, strict=True):
+        last = last if own is None else own
+        total = total + weight * last
+    return total
 
 
 def blended(shares: Floats, components: Sequence[Floats]) -> Floats:

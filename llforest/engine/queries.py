@@ -1,7 +1,7 @@
 """Points at which to predict, cut into blocks of bounded memory."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -84,3 +84,14 @@ def block_bounds(n_points: int, n_trees: int, largest: int, n_workers: int) -> I
         # Ever smaller blocks at the end let the workers finish together.
         sizes = np.concatenate([sizes[n_workers:], np.repeat([0.6, 0.3, 0.1], n_workers)])
     return (np.cumsum(sizes[:-1]) * n_points / sizes.sum()).astype(np.int64)
+
+
+def slopes_by_difference(
+    estimate: Callable[[Points], Floats], points: Points, directions: list[Direction]
+) -> list[Floats]:
+    """Return an estimate's rise over a short run in each direction."""
+    found = []
+    for *ends, run in (each.ends() for each in directions):
+        low, high = (estimate(replace(points, x=x)) for x in ends)
+        found.append((high - low) / run[:, None])
+    return found

@@ -1,4 +1,4 @@
-"""Each row's chance of each of several arms: supplied, or from a probability forest."""
+"""Each row's chance of each of several arms: supplied, or estimated."""
 
 from dataclasses import replace
 
@@ -8,7 +8,7 @@ from llforest._typing import Floats
 from llforest.design.columns import Column
 from llforest.errors import DataError, DataWarning, OptionError, some_of, warn
 from llforest.families.parts import levels, treatments
-from llforest.families.parts.nuisances import Mean, MeanLearners
+from llforest.families.parts.means import MeanLearners
 
 # Three arms of 0.33 are taken as meant.
 _SUM_TOLERANCE = 0.02
@@ -68,7 +68,7 @@ def _report_doubtful_order(chances: Floats, treatment: Column) -> None:
 
 def arm_propensities(
     learners: MeanLearners, treatment: Column, baseline: int, supplied: list[Column]
-) -> tuple[Floats, Mean]:
+) -> tuple[Floats, Floats]:
     """Return rows x arms after any clipping, and before."""
     assigned = levels.indicators(treatment)
     if len(treatment.levels) == 2:
@@ -78,20 +78,18 @@ def arm_propensities(
         after, before = learners.treatment_mean(assigned[:, other], given)
         clipped, unclipped = (
             np.column_stack([1 - chance, chance] if other else [chance, 1 - chance])
-            for chance in (after, before.values)
+            for chance in (after, before)
         )
-        return clipped, Mean(unclipped, before.is_blended)
+        return clipped, unclipped
     if supplied:
         chances = np.column_stack([column.values for column in supplied])
         if chances.min() > 0 and not isinstance(supplied[0], treatments.LearntColumn):
             # These may be known. Propensities that reach 0 can only be estimates.
-            return chances, Mean(chances)
+            return chances, chances
     else:
-        base = learners.forests.base
-        sample = levels.ClassSample(base.x, assigned, base.clusters, base.weight)
-        chances = learners.forests.means(sample, "treatment")
+        chances = learners.propensities(assigned)
         for values, estimate in zip(assigned.T, chances.T, strict=True):
             treatments.require_unexplained(values, estimate)
-    floors = treatments.propensity_floors(treatment)
+    floors = learners.floors(assigned, not supplied)
     is_low = (chances < floors).any(axis=1, keepdims=True)
-    return np.where(is_low, levels.nearest_probabilities(chances, floors), chances), Mean(chances)
+    return np.where(is_low, levels.nearest_probabilities(chances, floors), chances), chances

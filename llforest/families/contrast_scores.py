@@ -9,7 +9,6 @@ from llforest._typing import Floats, Ints, Mask
 from llforest.design.columns import Column
 from llforest.families.parts.overlap import Overlap, thin_limit
 from llforest.families.parts.scores import Scores
-from llforest.families.parts.treatments import propensity_floors
 from llforest.inference import averages
 from llforest.inference.regressions import regress
 from llforest.inference.uncertainty import Linearised
@@ -188,7 +187,7 @@ class ContrastOverlap(Overlap):
 
     def count_clipped(self, before: Scores, rows: Ints) -> str | None:
         """Say how many of the two arms' propensities were raised to their floors."""
-        factor, floors = self.scores.factor, propensity_floors(self.scores.factor)
+        factor, floors = self.scores.factor, self.scores.chances.min(axis=0)
         counts = (before.nuisances["w_hat"][rows] < floors).sum(axis=0)
         raised = [
             f"P({factor.name} = {factor.levels[arm]}) to {floors[arm]:.3g} in {counts[arm]} rows"

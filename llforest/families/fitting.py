@@ -10,7 +10,8 @@ from llforest.engine.runner import Runner
 from llforest.errors import DataError
 from llforest.families.fixed_effects import with_fixed_effects
 from llforest.families.parts.family import Family
-from llforest.families.parts.nuisances import MeanLearners
+from llforest.families.parts.joint_fit import effect_pilot, joint_fit
+from llforest.families.parts.means import BlendedLearners, MeanLearners
 from llforest.families.parts.problem import Problem
 from llforest.families.parts.treatments import LearntColumn
 from llforest.families.state import State, state_of
@@ -35,16 +36,27 @@ def fit_problem(
     forests = NuisanceForests.on(problem.adjusted, problem.for_nuisances(options), runner)
     search = GlobalSearch(problem.adjusted, forests.candidates, options, runner)
     supplied = _with_learnt(family, problem, estimators) if estimators else problem
-    learners = MeanLearners(forests, search if options.global_fit else None)
-    nuisances, is_blended, effects = family.nuisances.estimate(supplied, learners)
-    problem = replace(problem, nuisances=nuisances)
+    has_global_fit = bool(options.global_fit) and search.has_enough_data
+    learners = BlendedLearners(forests, search) if has_global_fit else MeanLearners(forests)
+    problem = replace(problem, nuisances=family.nuisances.estimate(supplied, learners))
+    joint = None
+    if has_global_fit and family.nuisances.allows_joint_fit(problem):
+        nuisances, joint = joint_fit(
+            replace(supplied, nuisances=problem.nuisances), search, forests
+        )
+        problem = replace(problem, nuisances=nuisances)
     if problem.data.with_controls is not None:
-        # The effects that came with y_hat may vary with the controls, so they are not kept.
-        forests, effects = NuisanceForests.on(problem.base, options, runner), None
+        # Effects and weights that came with y_hat may vary with the controls, so they are not kept.
+        forests, joint = NuisanceForests.on(problem.base, options, runner), None
         search = GlobalSearch(problem.base, forests.candidates, options, runner)
+    others = []
+    if has_global_fit:
+        pilot = joint.pilot if joint else effect_pilot(problem, search, forests)
+        precision = pilot.precision if pilot else None
+        problem = replace(problem, nuisances=replace(problem.nuisances, precision=precision))
+        others.append(GlobalLearner(search, pilot, joint))
 
     tuned = fit_model(problem.objective, forests.columns, forests.candidates, options, runner)
-    others = [GlobalLearner(search, effects)] if options.global_fit else []
     if (found := with_learners(tuned.model, others, problem.objective)) is None:
         if options.global_fit is True:
             raise DataError(
@@ -54,14 +66,11 @@ def fit_problem(
             )
         return state_of(family, problem, tuned, Blend.of(tuned.model), runner)
 
-    # The global fit is kept if it lowers the out-of-bag error, or clearly lowers a nuisance's. The
-    # shares allow for noise already, and a stricter test would keep just the luckiest fits.
     blend, shares = found
-    is_kept = options.global_fit is True or is_blended or shares.gain > 0
     last = [trial for trial in tuned.trials if trial["chosen"]][-1]
-    own = {"stage": "global", "error": shares.error, "gain_in_se": shares.gain, "chosen": is_kept}
+    own = {"stage": "global", "error": shares.error, "gain_in_se": shares.gain, "chosen": True}
     tuned = replace(tuned, trials=[*tuned.trials, last | own])
-    return state_of(family, problem, tuned, blend if is_kept else Blend.of(tuned.model), runner)
+    return state_of(family, problem, tuned, blend, runner)
 
 
 def _with_learnt(family: Family, problem: Problem, estimators: Mapping[str, Any]) -> Problem:

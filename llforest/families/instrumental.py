@@ -18,7 +18,8 @@ from llforest.families.parts import treatments
 from llforest.families.parts.averaging import Averages, Scoring
 from llforest.families.parts.equation import Nuisances
 from llforest.families.parts.family import Family
-from llforest.families.parts.nuisances import EffectNuisances, MeanLearners, NuisanceFit, Within
+from llforest.families.parts.means import MeanLearners
+from llforest.families.parts.nuisances import EffectNuisances, Within
 from llforest.families.parts.problem import Problem
 from llforest.families.parts.scores import Scores
 from llforest.families.parts.wording import Facts, Section
@@ -90,14 +91,13 @@ class InstrumentNuisances(EffectNuisances):
         """Add those two."""
         return super().shapes(problem) | dict.fromkeys(("z_hat", "compliance"), (len(problem.x),))
 
-    def treatment_means(self, problem: Problem, learners: MeanLearners) -> NuisanceFit:
+    def treatment_means(self, problem: Problem, learners: MeanLearners) -> Nuisances:
         """Record the clipping of z_hat alone, since only that is a divisor."""
         roles, treatment = problem.data.roles, super().treatment_means(problem, learners)
         z_hat, before = learners.treatment_mean(roles["instrument"].values, roles.get("z_hat"))
-        w_hat, found = treatment.nuisances["w_hat"], NuisanceFit.clipped("z_hat", z_hat, before)
+        w_hat, found = treatment["w_hat"], Nuisances.clipped("z_hat", z_hat, before)
         compliance = _compliance(problem, learners.forests, w_hat, z_hat)
-        nuisances = found.nuisances.replacing(w_hat=w_hat, compliance=compliance)
-        return NuisanceFit(nuisances, treatment.is_blended or found.is_blended)
+        return found.replacing(w_hat=w_hat, compliance=compliance)
 
     def absorbed(self, w_hat: Floats, within: Within) -> tuple[Nuisances, Floats | None]:
         """Add z_hat and the compliance, and return the part of the treatment that is moved."""

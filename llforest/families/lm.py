@@ -16,13 +16,8 @@ from llforest.families.parts import treatments
 from llforest.families.parts.averaging import Scoring
 from llforest.families.parts.equation import EffectEquation, Nuisances
 from llforest.families.parts.family import Family
-from llforest.families.parts.nuisances import (
-    EffectNuisances,
-    Mean,
-    MeanLearners,
-    NuisanceFit,
-    Within,
-)
+from llforest.families.parts.means import MeanLearners
+from llforest.families.parts.nuisances import EffectNuisances, Within
 from llforest.families.parts.outputs import Outputs
 from llforest.families.parts.partial_scores import PartialScores
 from llforest.families.parts.problem import Fit, Problem
@@ -101,19 +96,18 @@ class RegressorEquation(EffectEquation):
 class RegressorNuisances(EffectNuisances):
     """w_hat has a column for each regressor, and each must keep some variation of its own."""
 
-    def treatment_means(self, problem: Problem, learners: MeanLearners) -> NuisanceFit:
+    def treatment_means(self, problem: Problem, learners: MeanLearners) -> Nuisances:
         """Clip only a lone regressor's, since with several no propensity is a divisor."""
         supplied = problem.data.columns_of("w_hat")
         means = [
             learners.treatment_mean(column.values, supplied[k] if supplied else None)
             for k, column in enumerate(problem.treatments)
         ]
-        w_hat = np.column_stack([mean.values for _, mean in means])
-        is_blended = any(mean.is_blended for _, mean in means)
+        clipped, w_hat = map(np.column_stack, zip(*means, strict=True))
         if len(means) == 1:
-            return NuisanceFit.clipped("w_hat", means[0][0][:, None], Mean(w_hat, is_blended))
+            return Nuisances.clipped("w_hat", clipped, w_hat)
         _check_collinearity(problem, w_hat)
-        return NuisanceFit(Nuisances({"w_hat": w_hat}), is_blended)
+        return Nuisances({"w_hat": w_hat})
 
     def absorbed(self, w_hat: Floats, within: Within) -> tuple[Nuisances, Floats | None]:
         """Check the variation that the fixed effects leave."""

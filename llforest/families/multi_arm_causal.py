@@ -21,7 +21,8 @@ from llforest.families.parts import levels, treatments
 from llforest.families.parts.averaging import Averages, Scoring
 from llforest.families.parts.equation import EffectEquation, Nuisances
 from llforest.families.parts.family import Family
-from llforest.families.parts.nuisances import EffectNuisances, MeanLearners, NuisanceFit, Within
+from llforest.families.parts.means import MeanLearners
+from llforest.families.parts.nuisances import EffectNuisances, Within
 from llforest.families.parts.outputs import Outputs
 from llforest.families.parts.overlap import Overlap, overlap_of
 from llforest.families.parts.partial_scores import PartialScores
@@ -165,11 +166,11 @@ class ArmNuisances(EffectNuisances):
             treatments.check_identified(problem, "treatment", _indicator(treatment, arm))
         _report_rare_arms(problem)
 
-    def treatment_means(self, problem: Problem, learners: MeanLearners) -> NuisanceFit:
+    def treatment_means(self, problem: Problem, learners: MeanLearners) -> Nuisances:
         """Return the arms' propensities."""
         treatment, supplied = problem.data.roles["treatment"], problem.data.columns_of("w_hat")
         chances = arm_propensities(learners, treatment, _baseline(problem), supplied)
-        return NuisanceFit.clipped("w_hat", *chances)
+        return Nuisances.clipped("w_hat", *chances)
 
     def absorbed(self, w_hat: Floats, within: Within) -> tuple[Nuisances, Floats | None]:
         """Give the baseline what the other arms leave."""

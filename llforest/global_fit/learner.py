@@ -1,19 +1,21 @@
-"""The global fit as a blend sees it: an ensemble's estimates, and their mean as a constant."""
+"""The global fit as a blend sees it: an ensemble's estimates, and the line that joins them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from llforest._typing import Floats, Ints
-from llforest.engine.queries import Direction, Points
+from llforest.engine.queries import Direction, Points, slopes_by_difference
 from llforest.engine.runner import Runner
 from llforest.engine.sample import Sample
 from llforest.engine.sampling import some_rows
 from llforest.engine.stored_arrays import floats
 from llforest.global_fit import stored
-from llforest.global_fit.ensemble import N_FOLDS, Ensemble, unseen_by
+from llforest.global_fit.ensemble import N_FOLDS, Ensemble
+from llforest.global_fit.line import Line, fit_constant, fit_line
+from llforest.global_fit.pilot import Pilot
 from llforest.global_fit.search import GlobalSearch
 from llforest.global_fit.task import Task
 from llforest.tuning.loss import MAX_TUNING_ROWS, Objective
@@ -63,11 +65,7 @@ class GlobalFit:
 
     def slopes(self, points: Points, directions: list[Direction], runner: Runner) -> list[Floats]:
         """Return the rise over a short run, so that steps count too."""
-        found = []
-        for *ends, run in (each.ends() for each in directions):
-            low, high = (self.estimate(replace(points, x=x), runner) for x in ends)
-            found.append((high - low) / run[:, None])
-        return found
+        return slopes_by_difference(lambda at: self.estimate(at, runner), points, directions)
 
     def pack(self) -> dict[str, Any]:
         """Return plain arrays."""
@@ -77,90 +75,59 @@ class GlobalFit:
     def unpack(cls, saved: dict[str, Any], sample: Sample) -> "GlobalFit":
         """Undo `pack`."""
         factor = floats(saved["jackknife_factor"], (sample.n_outputs,), "the jackknife", True)
-        return cls(stored.unpack_ensemble(saved, sample), factor, sample, Runner())
+        ensemble = stored.unpack_ensemble(saved, sample, sample.n_outputs)
+        return cls(ensemble, factor, sample, Runner())
 
 
 @dataclass(frozen=True, eq=False)
-class Constant:
-    """Each member's mean outputs over the rows that it saw. It shares the ensemble's variance."""
+class JointFit:
+    """The `effects` in the user's units, from a `task` in the outcome and the treatments.
 
-    by_member: Floats
-    folds: Ints
-    sample: Sample
+    That task has each treatment divided by its `unit`.
+    """
 
-    name: ClassVar[str] = "constant"
-    used_columns: ClassVar[Ints] = np.zeros(0, int)
-
-    @property
-    def out_of_bag(self) -> Floats:
-        """Each training row's mean over the members that left it out."""
-        return self.estimate(Points(self.sample.x, self.sample.clusters))
-
-    def estimate(self, points: Points, runner: Runner | None = None) -> Floats:
-        """Return the mean over those members; or for new points, over all."""
-        members = slice(None) if points.clusters is None else unseen_by(self.folds, points.clusters)
-        shape = len(points.x), self.sample.n_outputs
-        return self.sample.confine(np.broadcast_to(self.by_member[members].mean(axis=0), shape))
-
-    def with_variance(self, points: Points, *unused: Any, **named: Any) -> tuple[Floats, None]:
-        """Return the estimates, with no variance of their own."""
-        return self.estimate(points), None
-
-    with_variance_of_mean = with_variance
-
-    def slopes(self, points: Points, directions: list[Direction], runner: Runner) -> list[Floats]:
-        """Return zeros."""
-        return [np.zeros((len(points.x), self.sample.n_outputs))] * len(directions)
-
-    def pack(self) -> dict[str, Any]:
-        """Return plain arrays."""
-        return {"constants": self.by_member, "folds": self.folds.ravel()}
-
-    @classmethod
-    def unpack(cls, saved: dict[str, Any], sample: Sample) -> "Constant":
-        """Undo `pack`."""
-        shape = len(saved["constants"]), sample.n_outputs
-        by_member = floats(saved["constants"], shape, "the constants", True)
-        return cls(by_member, stored.unpack_folds(saved["folds"], len(by_member), sample), sample)
+    effects: Ensemble
+    task: Task
+    unit: Floats
+    pilot: Pilot
 
 
 @dataclass(frozen=True, eq=False)
 class GlobalLearner:
-    """Searches for the outputs, unless the search for y_hat has found these `effects` already.
-
-    Those are in the user's units.
-    """
+    """Searches for the outputs, unless a `joint` fit has found them along with y_hat."""
 
     search: GlobalSearch
-    effects: Ensemble | None = None
+    pilot: Pilot | None = None
+    joint: JointFit | None = None
 
-    def fit(self, objective: Objective) -> list[GlobalFit | Constant]:
-        """Return the ensemble and the constant; or nothing, if the data are too few."""
-        sample, runner = objective.sample, self.search.runner
-        if (ensemble := self._ensemble(objective)) is None:
+    def fit(self, objective: Objective) -> list[GlobalFit | Line]:
+        """Return the ensemble and the line; or nothing, if the data are too few."""
+        sample, runner, pilot = objective.sample, self.search.runner, self.pilot
+        target, weight = objective.targets[:, 0], objective.population_weight
+        if sample.n_blocks == 1:
+            ensemble = self.search.ensemble(Task.of(target, weight), "outcome")
+            return self._with_line(ensemble, objective, fit_constant(objective, runner))
+        if pilot is None:
             return []
-        used = np.flatnonzero(objective.weight)
-        rows = used[some_rows(len(used), MAX_TUNING_ROWS, self.search.options.seed)]
-        values = ensemble.by_member(sample.x[rows], runner)
-        is_seen = ensemble.folds[:, None, sample.clusters[rows]] != np.arange(N_FOLDS)[:, None]
-        # Each row counts by what it says of the output, as in a regression with a constant effect.
-        weight = objective.weight[rows, None] * objective.multipliers[rows] ** 2
-        weights = weight * is_seen.reshape(len(values), len(rows), 1)
-        mass = np.maximum(weights.sum(axis=1), np.finfo(float).tiny)
-        return [
-            GlobalFit(ensemble, _jackknife_factor(values), sample, runner),
-            Constant((weights * values).sum(axis=1) / mass, ensemble.folds, sample),
-        ]
+        if self.joint is None:
+            task, readout = Task.of(target, weight, objective.multipliers), np.ones(1)
+            ensemble = self.search.ensemble(pilot.winsorised(task), "effects")
+            ensemble = ensemble and ensemble.read_out(np.eye(task.n_blocks)[:, 1:])
+        else:
+            task, readout = self.joint.task, sample.unit / self.joint.unit
+            ensemble = self.joint.effects.read_out(np.diag(sample.unit))
+        line = fit_line(objective, pilot.weighted(task), readout, pilot.level, runner)
+        return self._with_line(ensemble, objective, line)
 
-    def _ensemble(self, objective: Objective) -> Ensemble | None:
-        target, weight = objective.targets[:, 0], objective.weight
-        if self.effects is not None:
-            return self.effects.read_out(np.diag(objective.sample.unit))
-        if objective.sample.n_blocks == 1:
-            return self.search.ensemble(Task.of(target, weight), "outcome")
-        task = Task.of(target, weight, objective.multipliers)
-        ensemble = self.search.ensemble(task, "effects")
-        return ensemble and ensemble.read_out(np.eye(task.n_blocks)[:, 1:])
+    def _with_line(
+        self, ensemble: Ensemble | None, objective: Objective, line: Line
+    ) -> list[GlobalFit | Line]:
+        if ensemble is None:
+            return []
+        used, sample = np.flatnonzero(objective.weight), objective.sample
+        rows = used[some_rows(len(used), MAX_TUNING_ROWS, self.search.options.seed)]
+        factor = _jackknife_factor(ensemble.by_member(sample.x[rows], line.runner))
+        return [GlobalFit(ensemble, factor, sample, line.runner), line]
 
 
 def _jackknife_factor(values: Floats) -> Floats:

@@ -33,6 +33,14 @@ class GlobalSearch:
     options: Options
     runner: Runner
 
+    @property
+    def has_enough_data(self) -> bool:
+        """Whether a column varies, and there are enough rows and clusters with weight."""
+        base = self.base
+        clusters = base.clusters if base.weight is None else base.clusters[base.weight > 0]
+        is_large = len(clusters) >= MIN_ROWS and len(np.unique(clusters)) >= MIN_CLUSTERS
+        return is_large and len(self.candidates) > 0
+
     def ensemble(self, task: Task, purpose: str, is_helper: bool = False) -> Ensemble | None:
         """Return the fit of every block; or None, if some folds leave too little to fit."""
         terms = self.candidates.take(self.candidates.kind != SQUARE)
@@ -42,10 +50,8 @@ class GlobalSearch:
         most = min(max(self.options.num_trees // _TREES_PER_REPEAT, MIN_REPEATS), MAX_REPEATS)
         folds = self._folds(used, MIN_REPEATS if is_helper else most, seed)
         left_out = [repeat == fold for repeat in folds for fold in range(N_FOLDS)]
-        n_clusters = len(np.unique(self.base.clusters[used]))
-        is_large = len(used) >= MIN_ROWS and n_clusters >= MIN_CLUSTERS
         others = (used[~each[self.base.clusters[used]]] for each in left_out)
-        if not (len(terms) and is_large and all(map(task.is_estimable, others))):
+        if not (self.has_enough_data and all(map(task.is_estimable, others))):
             return None
         inputs = Inputs(self.base, task, terms, used[some_rows(len(used), MAX_TUNING_ROWS, seed)])
         # Larger models pay only in a mean of many members, and the largest only for the level.

@@ -43,9 +43,9 @@ def unpack_folds(saved: Any, n_members: int, sample: Sample) -> Ints:
     return folds.reshape(-1, n_clusters)
 
 
-def unpack_ensemble(saved: dict[str, Any], sample: Sample) -> Ensemble:
+def unpack_ensemble(saved: dict[str, Any], sample: Sample, n_outputs: int) -> Ensemble:
     """Rebuild an ensemble, with every index that a kernel reads in range."""
-    terms, n_outputs = unpack_terms(saved["terms"], sample.x.shape[1]), sample.n_outputs
+    terms = unpack_terms(saved["terms"], sample.x.shape[1])
     n_members = len(saved["products"]["counts"])
     folds = unpack_folds(saved["folds"], n_members, sample)
     own = saved["products"]

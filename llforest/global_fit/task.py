@@ -45,15 +45,20 @@ class Task:
         """The number of functions."""
         return int(self.multipliers.shape[1])
 
+    @property
+    def has_arms(self) -> bool:
+        """Whether the regressors are the indicators of all arms but a baseline."""
+        regressors = self.multipliers[:, 1:]
+        return bool(np.isin(regressors, (0, 1)).all() and regressors.sum(axis=1).max() == 1)
+
     @cached_property
     def directions(self) -> Floats:
         """The combinations of blocks in which a term may enter.
 
         They are each block alone; and with arms, the baseline alone, so that no arm is special.
         """
-        regressors, alone = self.multipliers[:, 1:], np.eye(self.n_blocks)
-        are_arms = np.isin(regressors, (0, 1)).all() and regressors.sum(axis=1).max() == 1
-        return np.vstack([alone, alone[0] - alone[1:].sum(axis=0)]) if are_arms else alone
+        alone = np.eye(self.n_blocks)
+        return np.vstack([alone, alone[0] - alone[1:].sum(axis=0)]) if self.has_arms else alone
 
     def is_estimable(self, rows: Ints) -> bool:
         """Whether some rows are enough to tell the blocks apart."""

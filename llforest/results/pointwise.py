@@ -128,7 +128,9 @@ class PointwiseForest(FittedForest, Generic[ByRow]):
 
         A ``mean_forest_prediction`` of 1 says that the average prediction is right. A
         ``differential_forest_prediction`` of 1 says that the variation around it is too; if it
-        is significantly positive, the forest has found real heterogeneity.
+        is significantly positive, the forest has found real heterogeneity. With a global fit,
+        the predictions are taken before they are shrunk towards a constant or a line, and for
+        effects the rows are weighted by their precision.
 
         Returns
         -------

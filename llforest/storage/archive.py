@@ -25,7 +25,7 @@ from llforest.engine import memory
 from llforest.errors import FileFormatError, some_of
 
 FORMAT = "llforest"
-VERSION = 6
+VERSION = 7
 _HEADER = "forest.json"
 _ARRAY = "$array"
 _FLOAT = "$float"

@@ -1,4 +1,4 @@
-"""Brings documents in the released formats, 1 and 5, up to the current one.
+"""Brings documents in earlier formats up to the current one.
 
 Arrays are only ever viewed, never copied, so this also serves an outline of placeholders.
 """
@@ -19,7 +19,9 @@ def migrate(saved: dict[str, Any]) -> dict[str, Any]:
         raise FileFormatError(f"No release wrote format {saved['version']}. Fit the forest again.")
     if saved["version"] == 1:
         saved = _from_1(saved)
-    return _from_5(saved) if saved["version"] == 5 else saved
+    if saved["version"] == 5:
+        saved = _from_5(saved)
+    return _from_6(saved) if saved["version"] == 6 else saved
 
 
 def _from_1(saved: dict[str, Any]) -> dict[str, Any]:
@@ -62,3 +64,14 @@ def _from_5(saved: dict[str, Any]) -> dict[str, Any]:
         learners = [blend | {"name": name} for name in ("global fit", "constant")]
         blend = blend | {"learners": learners}
     return saved | {"blend": blend}
+
+
+def _from_6(saved: dict[str, Any]) -> dict[str, Any]:
+    """Return format 7, which adds precision weights, variance shares and the line."""
+    if blend := saved["blend"]:
+        renamed = {"constant": "member means"}
+        learners = [
+            each | {"name": renamed.get(each["name"], each["name"])} for each in blend["learners"]
+        ]
+        blend = blend | {"learners": learners, "variance_shares": blend["shares"]}
+    return saved | {"version": 7, "precision": None, "blend": blend}

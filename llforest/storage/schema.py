@@ -26,7 +26,8 @@ from llforest.families.parts.equation import Nuisances
 from llforest.families.parts.family import FAMILIES, Family
 from llforest.families.parts.problem import Problem
 from llforest.families.state import State, state_of
-from llforest.global_fit.learner import Constant, GlobalFit
+from llforest.global_fit.learner import GlobalFit
+from llforest.global_fit.line import Line
 from llforest.options import Options, checked
 from llforest.storage import archive, training
 from llforest.storage.timeline import pack_timeline, with_saved_timeline
@@ -34,7 +35,12 @@ from llforest.storage.trees import pack_forest, unpack_forest
 from llforest.tuning.fitting import TunedForest
 from llforest.tuning.resolution import as_given, resolve_options
 
-_LEARNERS: dict[str, Any] = {each.name: each for each in (GlobalFit, Constant)}
+_LEARNERS: dict[str, Any] = {
+    "global fit": GlobalFit.unpack,
+    "line": Line.unpack,
+    "constant": Line.unpack,
+    "member means": Line.unpack_member_means,
+}
 # These are the user's own names for the options, which are promised for good.
 _CHOSEN = (
     *("num_trees", "sample_fraction", "mtry", "min_node_size", "honesty", "honesty_fraction"),
@@ -71,6 +77,7 @@ def pack(state: State) -> dict[str, Any]:
         "nuisance_cautions": problem.nuisances.cautions,
         "n_clipped": problem.nuisances.n_clipped,
         "unclipped": problem.nuisances.unclipped,
+        "precision": problem.nuisances.precision,
         "forest": pack_forest(model.forest),
         "split_terms": pack_terms(tuned.split_terms),
         "terms": pack_terms(model.terms),
@@ -138,8 +145,12 @@ def _pack_blend(blend: Blend) -> dict[str, Any] | None:
     if not blend.others:
         return None
     learners = [{"name": each.name, **each.pack()} for each in blend.others]
-    own = blend.forest.out_of_bag
-    return {"shares": blend.shares, "forest_out_of_bag": own, "learners": learners}
+    return {
+        "shares": blend.shares,
+        "variance_shares": blend.variance_shares,
+        "forest_out_of_bag": blend.forest.out_of_bag,
+        "learners": learners,
+    }
 
 
 def _unpack_blend(saved: dict[str, Any] | None, model: Model) -> Blend:
@@ -147,11 +158,15 @@ def _unpack_blend(saved: dict[str, Any] | None, model: Model) -> Blend:
     if saved is None:
         return Blend.of(model)
     expect(len(saved["learners"]) <= len(_LEARNERS), "it has too many learners")
-    others = tuple(_LEARNERS[each["name"]].unpack(each, model.sample) for each in saved["learners"])
-    shares = floats(saved["shares"], (1 + len(others),), "the shares", True)
+    others = tuple(_LEARNERS[each["name"]](each, model.sample) for each in saved["learners"])
+    shares, variance_shares = (
+        floats(saved[key], (1 + len(others),), "the shares", True)
+        for key in ("shares", "variance_shares")
+    )
+    expect(variance_shares.min() >= 0, "a variance is negative")
     expect(shares.min() >= 0 and abs(shares.sum() - 1) < 1e-9, "its shares do not sum to one")
     own = floats(saved["forest_out_of_bag"], model.out_of_bag.shape, "the forest's estimates")
-    return Blend(replace(model, out_of_bag=own), others, shares, model.out_of_bag)
+    return Blend(replace(model, out_of_bag=own), others, shares, variance_shares, model.out_of_bag)
 
 
 def _unpack_problem(
@@ -180,7 +195,10 @@ def _unpack_problem(
     if unclipped is not None:
         unclipped = floats(unclipped, shapes["w_hat"], "unclipped", True)
     cautions = tuple(map(str, saved["nuisance_cautions"]))
-    nuisances = Nuisances(estimates, int(saved["n_clipped"]), unclipped, cautions)
+    if (precision := saved["precision"]) is not None:
+        precision = floats(precision, (len(x),), "the precision", True)
+        expect(precision.min() > 0, "a weight is not positive")
+    nuisances = Nuisances(estimates, int(saved["n_clipped"]), unclipped, cautions, precision)
     return family, replace(problem, nuisances=nuisances)
 
 

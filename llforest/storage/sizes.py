@@ -40,7 +40,7 @@ def check_sizes(outline: dict[str, Any]) -> None:
         "forest": (n_trees + 1) * 2 * n_fitted,
         **dict.fromkeys(_BY_OUTPUT, n_fitted * (1 + n_outputs)),
         "nuisances": n_nuisances * (1 + n_outputs),
-        "local_share": n_fitted,
+        **dict.fromkeys(("local_share", "precision"), n_fitted),
         "blend": (_GLOBAL_REPEATS * n_fitted + _GLOBAL_PRODUCTS) * (1 + n_outputs)
         + _GLOBAL_INDICES * _TERMS_PER_COLUMN * n_columns,
         "terms": _TERMS_PER_COLUMN * n_columns,

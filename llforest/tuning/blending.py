@@ -14,9 +14,11 @@ from llforest.engine.sample import fitted_outcomes
 from llforest.tuning.loss import Objective
 
 _GRID_STEPS = 40
-# The constant alone has this many times the prior mass of any other subset of the learners,
-# because an effect that hardly varies is common. It is the third, and a subset is a set of bits.
-_CONSTANT_ALONE, _CONSTANT_MASS = 0b100, 3
+# The third learner is the simplest. Alone it has this many times the prior mass of any other
+# subset of the learners, because an effect that hardly varies is common. A subset is a set of bits.
+_SIMPLEST_ALONE, _SIMPLEST_MASS = 0b100, 4
+# The simplest learner misses any pattern within this many of the global fit's standard errors.
+_UNDETECTED = 2
 
 
 class Learner(Protocol):
@@ -75,7 +77,7 @@ def _simplex(size: int) -> tuple[Floats, Floats]:
     steps = product(range(_GRID_STEPS + 1), repeat=size - 1)
     grid = np.array([(_GRID_STEPS - sum(s), *s) for s in steps if sum(s) <= _GRID_STEPS])
     subset = (grid > 0) @ 2 ** np.arange(size)
-    mass = np.where(subset == _CONSTANT_ALONE, _CONSTANT_MASS, 1)
+    mass = np.where(subset == _SIMPLEST_ALONE, _SIMPLEST_MASS, 1)
     return grid / _GRID_STEPS, mass / np.bincount(subset)[subset]
 
 
@@ -86,5 +88,17 @@ def with_learners(
     others = tuple(fitted for learner in learners for fitted in learner.fit(objective))
     if not others:
         return None
-    found = choose_shares(objective, [each.out_of_bag for each in (forest, *others)])
-    return Blend(forest, others, found.values, found.estimates), found
+    *flexible, simplest = (each.out_of_bag for each in (forest, *others))
+    # The last learner's constant has seen every row, so it is scored as if it had not.
+    found = choose_shares(objective, [*flexible, simplest - objective.pull_on_constant()])
+    out_of_bag = blended(found.values, [*flexible, simplest])
+    return Blend(forest, others, found.values, _variance_shares(found.values), out_of_bag), found
+
+
+def _variance_shares(shares: Floats) -> Floats:
+    """Return the weight of each learner's variance in a bias-aware one.
+
+    A flexible learner's noise is in the blend with the square of its share. The learners'
+    disagreement is added later, and holds the rest.
+    """
+    return np.append(shares[:-1] ** 2, _UNDETECTED**2 * shares[-1])

@@ -126,7 +126,7 @@ def tune_correction(
         plain = Model(forest, sample, terms.none(), no_penalties, both[:, 1])
         plain = objective.shrunk(plain, runner)
     both = np.stack([plain.out_of_bag, model.out_of_bag], axis=1)
-    uncorrected = float(objective.mean(objective.losses(both, everyone), everyone)[0])
+    uncorrected = float(objective.reported(objective.losses(both, everyone), everyone)[0])
     degree = chosen.ll_degree or min(path.term_sets)
     options = replace(options, ll_degree=degree, ll_lambda=chosen.ll_lambda)
     return TunedForest(model, options, split_terms, uncorrected, trials)
@@ -141,7 +141,7 @@ def plain_forest_error(
     trials.rows = np.arange(len(columns.x))
     trees = trial_trees(options.num_trees, len(columns.x))
     trial = trials.run("", options, screen.candidates.none(), trees)
-    return float(trial.record["error"])
+    return float(screen.objective.reported(trial.losses[:, None], trials.rows)[0])
 
 
 def _split_terms(screen: Screen, options: Options) -> Terms:

@@ -1,6 +1,6 @@
 """The out-of-bag loss, and the one rule by which candidates are compared."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -25,6 +25,7 @@ class Objective:
     """A sample, with the squared error of `multipliers` times its estimates against `targets`.
 
     The lasso screens each term times each of `directions`, which by default are the multipliers.
+    Any `precision` is part of the `weight`, and of the sample's.
     """
 
     sample: Sample
@@ -32,6 +33,7 @@ class Objective:
     multipliers: Floats
     weight: Floats
     directions: Floats | None = None
+    precision: Floats | None = None
 
     lambdas: ClassVar[tuple[float, ...]] = LAMBDAS
     max_tuning_rows: ClassVar[int] = MAX_TUNING_ROWS
@@ -41,6 +43,31 @@ class Objective:
         """Return the loss in the sample's own outcomes."""
         weight = sample.averaging_weights(options.equalize_cluster_weights)
         return cls(sample, sample.outcomes, sample.multipliers, weight, directions)
+
+    def with_precision(self, precision: Floats) -> "Objective":
+        """Return the objective in which quiet rows count for more."""
+        given = 1.0 if self.sample.weight is None else self.sample.weight
+        sample = replace(self.sample, weight=given * precision)
+        return replace(self, sample=sample, weight=self.weight * precision, precision=precision)
+
+    @property
+    def population_weight(self) -> Floats:
+        """The weights without the precision."""
+        return self.weight if self.precision is None else self.weight / self.precision
+
+    def reported(self, losses: Floats, rows: Ints) -> Floats:
+        """Return the `mean` without the precision, which can be compared between fits."""
+        return replace(self, weight=self.population_weight).mean(losses, rows)
+
+    def pull_on_constant(self) -> Floats:
+        """Return how far each row's cluster moves the best constant estimates, as rows x outputs.
+
+        An out-of-bag estimate lacks this, and so moves against its own cluster's outcomes.
+        """
+        clusters, weighted = self.sample.clusters, self.multipliers.T * self.weight
+        loadings = np.linalg.pinv(weighted @ self.multipliers, hermitian=True) @ weighted
+        residual = self.targets[:, 0] - self.multipliers @ (loadings @ self.targets[:, 0])
+        return np.transpose([np.bincount(clusters, each * residual) for each in loadings])[clusters]
 
     def losses(self, estimates: Floats, rows: Ints) -> Floats:
         """Return rows x candidates, from rows x candidates x outputs."""

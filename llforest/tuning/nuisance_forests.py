@@ -55,8 +55,11 @@ class NuisanceForests:
         """Estimate E[values | X]."""
         return self.means(replace(self.base, outcomes=values[:, None]), purpose)[:, 0]
 
-    def means(self, sample: Sample, purpose: str) -> Floats:
-        """Estimate a sample's means with a local linear forest, shrunk if they vary too much."""
+    def means(self, sample: Sample, purpose: str, centre: Floats | None = None) -> Floats:
+        """Estimate a sample's means with a local linear forest.
+
+        If they vary too much, they are shrunk towards a `centre`, or else towards their own mean.
+        """
         objective = Objective.of(sample, self.options)
         untuned = {"ll_degree": 1, "enable_ll_split": False} if self.quick else {}
         estimates = self._model(objective, purpose, min_node_size=5, **untuned).out_of_bag
@@ -65,7 +68,8 @@ class NuisanceForests:
                 f"{count} rows have no out-of-bag estimate of the {purpose}'s mean, as too few "
                 "clusters carry weight. Use more, or supply y_hat and w_hat."
             )
-        centre = np.average(estimates, axis=0, weights=objective.weight)
+        if centre is None:
+            centre = np.average(estimates, axis=0, weights=objective.weight)
         return _calibrated(estimates, centre, objective)
 
     def mean_at(self, x: Floats, clusters: Ints, purpose: str, min_node_size: int) -> Floats:

@@ -18,9 +18,10 @@ from llforest.families.did.scores import ControlOverlap, DiDAverages, DiDScores
 from llforest.families.did.trends import CellNuisances, leaf_size
 from llforest.families.parts import treatments
 from llforest.families.parts.averaging import Scoring
-from llforest.families.parts.equation import EffectEquation, Equation
+from llforest.families.parts.equation import EffectEquation, Equation, Nuisances
 from llforest.families.parts.family import Family
-from llforest.families.parts.nuisances import EffectNuisances, MeanLearners, NuisanceFit
+from llforest.families.parts.means import MeanLearners
+from llforest.families.parts.nuisances import EffectNuisances
 from llforest.families.parts.problem import Problem
 from llforest.options import Options, one_of, whole
 from llforest.tuning.nuisance_forests import NuisanceForests
@@ -103,11 +104,11 @@ class DiDNuisances(EffectNuisances):
         n_pairs = len(cast(Comparisons, problem.data).panel.pairs)
         return super().shapes(problem) | dict.fromkeys(("trend", "odds"), (n_pairs,))
 
-    def estimate(self, problem: Problem, learners: MeanLearners) -> NuisanceFit:
+    def estimate(self, problem: Problem, learners: MeanLearners) -> Nuisances:
         """Estimate them for all cells at once."""
         self.check_identified(problem)
         cells = CellNuisances(cast(Comparisons, problem.data), learners.forests)
-        return NuisanceFit(cells.estimate())
+        return cells.estimate()
 
     def outcome_mean_on(self, problem: Problem, rows: Ints, forests: NuisanceForests) -> Floats:
         """Keep y_hat, whose part in the covariates saw no treated outcome."""

@@ -17,13 +17,8 @@ from llforest._typing import Floats, Ints
 from llforest.design.columns import Column
 from llforest.errors import DataError, OptionError, some_of
 from llforest.families.parts.equation import Nuisances
-from llforest.families.parts.nuisances import (
-    EffectNuisances,
-    MeanLearners,
-    NuisanceFit,
-    NuisanceModel,
-    Within,
-)
+from llforest.families.parts.means import MeanLearners
+from llforest.families.parts.nuisances import EffectNuisances, NuisanceModel, Within
 from llforest.families.parts.problem import Problem
 from llforest.families.parts.supplied_nuisances import nuisance_cautions
 from llforest.inference.absorption import Absorber
@@ -59,7 +54,7 @@ class WithinNuisances(NuisanceModel):
             "of the covariates. With fixed effects, leave the nuisances to the forest."
         )
 
-    def estimate(self, problem: Problem, learners: MeanLearners) -> NuisanceFit:
+    def estimate(self, problem: Problem, learners: MeanLearners) -> Nuisances:
         """Estimate the treatments' means, then the family's further nuisances, then y_hat."""
         self.own.check_identified(problem)
         absorber, forests, data = absorber_on(problem, slice(None)), learners.forests, problem.data
@@ -75,7 +70,7 @@ class WithinNuisances(NuisanceModel):
         nuisances = nuisances.replacing(w_level=w_level)
         nuisances = _with_outcome(problem, absorber, forests, nuisances, exogenous)
         cautions = nuisance_cautions(replace(problem, nuisances=nuisances), forests, within.demean)
-        return NuisanceFit(replace(nuisances, cautions=cautions))
+        return replace(nuisances, cautions=cautions)
 
     def outcome_mean_on(self, problem: Problem, rows: Ints, forests: NuisanceForests) -> Floats:
         """Absorb the fixed effects on those rows alone."""

@@ -23,13 +23,21 @@ class Nuisances:
     """What is taken out of the equation's columns, by name, such as y_hat for E[Y | X].
 
     If any propensities were clipped, `unclipped` holds them all as they were before. `cautions`
-    say what was found amiss in the user's own.
+    say what was found amiss in the user's own. With a `precision`, the effect is learnt with those
+    weights too. Averages never use them.
     """
 
     estimates: dict[str, Floats] = field(default_factory=dict)
     n_clipped: int = 0
     unclipped: Floats | None = None
     cautions: tuple[str, ...] = ()
+    precision: Floats | None = None
+
+    @classmethod
+    def clipped(cls, name: str, after: Floats, before: Floats) -> "Nuisances":
+        """Return the propensities called `name`, with a record of any clipping."""
+        n_clipped = int(np.count_nonzero(after != before))
+        return cls({name: after}, n_clipped, before if n_clipped else None)
 
     def __getitem__(self, name: str) -> Floats:
         return self.estimates[name]

@@ -9,7 +9,7 @@ from llforest.design.coding import is_binary
 from llforest.engine.sampling import some_rows
 from llforest.errors import DataError, some_of
 from llforest.families.parts.scores import Scores
-from llforest.families.parts.treatments import propensity_limits
+from llforest.families.parts.treatments import PROPENSITY_CLIP
 from llforest.inference.separation import determines, separates
 
 # A propensity is thin within this distance of 0 or 1, or within a quarter of a rare arm's share.
@@ -160,7 +160,9 @@ class Overlap:
     @property
     def clipping_limits(self) -> str:
         """What clipping did."""
-        low, high = propensity_limits(self.scores.assignment.values)
+        # A rare arm's floor is lower.
+        low = min(PROPENSITY_CLIP, self.scores.propensity.min())
+        high = max(1 - PROPENSITY_CLIP, self.scores.propensity.max())
         return f"propensities were clipped to [{low:.3g}, {high:.3g}]"
 
     def count_clipped(self, before: Scores, rows: Ints) -> str | None:

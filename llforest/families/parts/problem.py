@@ -76,9 +76,9 @@ class Problem:
     @cached_property
     def objective(self) -> Objective:
         """The sample that the forest is grown on, and its loss."""
-        return self.equation.objective(
-            self.data, slice(None), self.base, self.nuisances, self.options
-        )
+        nuisances, precision = self.nuisances, self.nuisances.precision
+        plain = self.equation.objective(self.data, slice(None), self.base, nuisances, self.options)
+        return plain if precision is None else plain.with_precision(precision)
 
     @cached_property
     def outputs(self) -> Outputs:
@@ -143,4 +143,4 @@ class Fit:
         """The mean out-of-bag loss."""
         objective, rows = self.problem.objective, np.arange(len(self.problem.x))
         losses = objective.losses(self.blend.out_of_bag[:, None], rows)
-        return float(objective.mean(losses, rows)[0])
+        return float(objective.reported(losses, rows)[0])

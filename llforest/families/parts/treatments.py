@@ -11,7 +11,6 @@ from llforest.design.columns import Column
 from llforest.design.roles import Role
 from llforest.design.text import check_spellings, numbers_in, refuse_disguises
 from llforest.errors import DataError, DataWarning, OptionError, some_of, warn
-from llforest.families.parts.levels import indicators
 from llforest.families.parts.problem import Problem
 
 PROPENSITY_CLIP = 0.01
@@ -129,14 +128,3 @@ def require_unexplained(values: Floats, estimate: Floats) -> None:
             "The covariates determine the treatment or instrument exactly, so no effect is "
             "identified. Remove the covariate that copies it."
         )
-
-
-def propensity_limits(treated: Floats) -> tuple[float, float]:
-    """Return the range to which estimated propensities are clipped; wider for a rare arm."""
-    share = float(treated.mean())
-    return min(PROPENSITY_CLIP, share / 5), 1 - min(PROPENSITY_CLIP, (1 - share) / 5)
-
-
-def propensity_floors(treatment: Column) -> Floats:
-    """Return the least estimated propensity that each arm is allowed."""
-    return np.array([propensity_limits(arm)[0] for arm in indicators(treatment).T])

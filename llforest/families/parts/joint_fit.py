@@ -1,0 +1,81 @@
+"""Global fits of the outcome on the covariates and the treatments together.
+
+Such a fit sees less noise than one without the treatments, and lets the arms share what they have
+in common.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from llforest._typing import Floats
+from llforest.design.coding import is_binary
+from llforest.engine.queries import Points
+from llforest.families.parts.equation import Nuisances
+from llforest.families.parts.problem import Problem
+from llforest.global_fit.learner import JointFit
+from llforest.global_fit.pilot import Pilot, fit_pilot
+from llforest.global_fit.search import GlobalSearch
+from llforest.global_fit.task import Task
+from llforest.inference.regressions import least_squares
+from llforest.tuning.blending import choose_shares
+from llforest.tuning.loss import Objective
+from llforest.tuning.nuisance_forests import NuisanceForests
+
+
+class Treatments:
+    """A problem's treatments, their `expected` values, and both on a binary variable's scale."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, data = problem, problem.data
+        self.values = values = problem.effects.treatment_values(data)
+        self.expected = problem.effects.expected_treatments(data, problem.nuisances["w_hat"])
+        are_arms = [is_binary(column) for column in values.T]
+        self.centre = np.where(are_arms, 0, values.mean(axis=0))
+        self.unit = np.where(are_arms, 1, 2 * values.std(axis=0))
+
+    def task(self, adjusters: Floats | None = None) -> Task:
+        """Return the regression of the outcome on the treatments."""
+        outcome, weight = self.problem.base.outcomes[:, 0], self.problem.units.weight
+        return Task.of(outcome, weight, (self.values - self.centre) / self.unit, adjusters)
+
+    def explained(self, weight: Floats) -> Floats:
+        """Return what constant effects of their residuals add to y_hat."""
+        residuals, root = self.values - self.expected, np.sqrt(weight)
+        left = self.problem.base.outcomes[:, 0] - self.problem.nuisances["y_hat"]
+        return residuals @ least_squares(residuals * root[:, None], left * root)
+
+
+def effect_pilot(problem: Problem, search: GlobalSearch, forests: NuisanceForests) -> Pilot | None:
+    """Return the pilot, if there are treatments and the data allow one."""
+    if not problem.treatments:
+        return None
+    treatments = Treatments(problem)
+    local = problem.nuisances["y_hat"] + treatments.explained(problem.units.weight)
+    return fit_pilot(treatments.task(), local, search, forests)
+
+
+def joint_fit(
+    problem: Problem, search: GlobalSearch, forests: NuisanceForests
+) -> tuple[Nuisances, JointFit | None]:
+    """Blend y_hat unless it was supplied, and return the effects that were found with it."""
+    treatments, nuisances, base = Treatments(problem), problem.nuisances, search.base
+    if (pilot := effect_pilot(problem, search, forests)) is None:
+        return nuisances, None
+    # With the propensities at hand, the level leaves no confounding for the effects to pick up.
+    task = treatments.task(adjusters=treatments.expected)
+    if (ensemble := search.ensemble(pilot.winsorised(task), "outcome")) is None:
+        return nuisances, None
+    readout = np.eye(task.n_blocks)[:, 1:] / treatments.unit
+    found = JointFit(ensemble.read_out(readout), task, treatments.unit, pilot)
+    if "y_hat" in problem.data.roles:
+        return nuisances, found
+    functions = ensemble.mean(Points(base.x, base.clusters), search.runner, task.adjusters)
+    gains = functions @ readout * (treatments.expected - treatments.centre)
+    overall = base.confine(functions[:, :1] + gains.sum(axis=1, keepdims=True))
+    # The targets must not hold this fit's own effects, or its errors in those would excuse it.
+    objective = Objective.of(base, problem.options).with_precision(pilot.precision)
+    targets = base.outcomes - treatments.explained(objective.weight)[:, None]
+    components = [nuisances["y_hat"][:, None], overall]
+    shares = choose_shares(replace(objective, targets=targets), components)
+    return nuisances.replacing(y_hat=shares.estimates[:, 0]), found

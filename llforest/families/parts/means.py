@@ -1,0 +1,103 @@
+"""The learners of conditional means and propensities: forests, alone or with global fits."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from llforest._typing import Floats
+from llforest.design.coding import is_binary
+from llforest.design.columns import Column
+from llforest.engine.queries import Points
+from llforest.engine.sampling import derive_seed
+from llforest.families.parts import levels, treatments
+from llforest.global_fit.search import GlobalSearch
+from llforest.global_fit.task import Task
+from llforest.tuning.blending import choose_shares
+from llforest.tuning.loss import Objective
+from llforest.tuning.nuisance_forests import NuisanceForests
+from llforest.tuning.propensities import pooled_propensities
+
+
+@dataclass(frozen=True, eq=False)
+class MeanLearners:
+    """Forests alone. Every estimate is out of bag."""
+
+    forests: NuisanceForests
+
+    # A rare arm's least propensity, as a share of its rate. A forest's estimate can be zero.
+    floor_share: ClassVar[float] = 1 / 5
+
+    def mean(self, values: Floats, purpose: str) -> Floats:
+        """Estimate E[values | X]."""
+        return self.forests.mean(values, purpose)
+
+    def propensities(self, assigned: Floats) -> Floats:
+        """Estimate rows x arms, from the arms' indicators."""
+        forests, base = self.forests, self.forests.base
+        weight = base.averaging_weights(forests.options.equalize_cluster_weights)
+        # With clusters, a forest's own mean can be far from the arms' shares.
+        shares = np.average(assigned, axis=0, weights=weight)
+        if len(shares) > 2:
+            sample = levels.ClassSample(base.x, assigned, base.clusters, base.weight)
+            return forests.means(sample, "treatment", shares)
+        # One seed for all makes a treatment that is its own instrument exactly that.
+        second = forests.means(
+            replace(base, outcomes=assigned[:, 1:].copy()), "treatment", shares[1:]
+        )
+        return np.hstack([1 - second, second])
+
+    def floors(self, assigned: Floats, are_own: bool) -> Floats:
+        """Return each arm's least propensity, for our own estimates or for a user's."""
+        share = self.floor_share if are_own else MeanLearners.floor_share
+        return np.asarray(np.minimum(treatments.PROPENSITY_CLIP, share * assigned.mean(axis=0)))
+
+    def treatment_mean(self, values: Floats, supplied: Column | None) -> tuple[Floats, Floats]:
+        """Return a treatment's or an instrument's mean after any clipping, and before."""
+        assigned, has_arms = np.column_stack([1 - values, values]), is_binary(values)
+        if supplied is not None:
+            mean = supplied.values
+        else:
+            mean = self.propensities(assigned)[:, 1] if has_arms else self.mean(values, "treatment")
+        if supplied is None or isinstance(supplied, treatments.LearntColumn):
+            treatments.require_unexplained(values, mean)
+        elif np.all((mean > 0) & (mean < 1)):
+            # These may be known. Propensities that reach 0 or 1 can only be estimates.
+            return mean, mean
+        if not has_arms:
+            return mean, mean
+        floors = self.floors(assigned, supplied is None)
+        return np.clip(mean, floors[1], 1 - floors[0]), mean
+
+
+@dataclass(frozen=True, eq=False)
+class BlendedLearners(MeanLearners):
+    """Forests that are blended with global fits, or for propensities pooled with a logit."""
+
+    search: GlobalSearch
+
+    # These estimates are smooth near zero. A higher floor would give real weight to the many rows
+    # that are nothing like a rare arm's, and so undo the balance.
+    floor_share = 1 / 40
+
+    def mean(self, values: Floats, purpose: str) -> Floats:
+        """Blend by the out-of-bag squared error."""
+        forests, local = self.forests, super().mean(values, purpose)
+        sample = replace(forests.base, outcomes=values[:, None])
+        objective = Objective.of(sample, forests.options)
+        task = Task.of(values, objective.weight)
+        if (ensemble := self.search.ensemble(task, purpose, is_helper=True)) is None:
+            return local
+        overall = sample.confine(ensemble.mean(Points(sample.x, sample.clusters), forests.runner))
+        return choose_shares(objective, [local[:, None], overall]).estimates[:, 0]
+
+    def propensities(self, assigned: Floats) -> Floats:
+        """Pool by the out-of-bag likelihood."""
+        forests, local = self.forests, super().propensities(assigned)
+        for values, estimate in zip(assigned.T, local.T, strict=True):
+            treatments.require_unexplained(values, estimate)
+        sample = replace(forests.base, outcomes=assigned)
+        weight = sample.averaging_weights(forests.options.equalize_cluster_weights)
+        seed = derive_seed(forests.options.seed, "logit")
+        local = np.maximum(local, self.floors(assigned, are_own=False))
+        return pooled_propensities(sample, weight, local, forests.candidates, seed)

@@ -1,0 +1,106 @@
+"""A first, unweighted fit of the outcome, which says how far each row is to be trusted.
+
+Earnings, assets and visits are skewed, and far noisier in some rows than in others. Plain least
+squares listens only to those rows, and can chase a single one of them.
+"""
+
+from dataclasses import dataclass, replace
+from math import isqrt
+
+import numpy as np
+
+from llforest._typing import Floats
+from llforest.engine.queries import Points
+from llforest.errors import DataError
+from llforest.global_fit.ensemble import Ensemble
+from llforest.global_fit.search import GlobalSearch
+from llforest.global_fit.task import Task
+from llforest.inference.regressions import least_squares, regress
+from llforest.inference.uncertainty import Units
+from llforest.tuning.blending import choose_shares
+from llforest.tuning.loss import Objective
+from llforest.tuning.nuisance_forests import NuisanceForests
+
+# No row counts as quieter than this share of the median row's noise.
+_LEAST_NOISE = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """`level` predicts the outcome at the average treatment.
+
+    `precision` is one over the residuals' mean size given the covariates, and averages one.
+    `excess` is what winsorising takes off each outcome.
+    """
+
+    level: Ensemble
+    precision: Floats
+    excess: Floats
+
+    def weighted(self, task: Task) -> Task:
+        """Return a task with each row weighted by one over its variance."""
+        return replace(task, weight=task.weight * self.precision**2)
+
+    def winsorised(self, task: Task) -> Task:
+        """Return that, for a search which a few extreme outcomes cannot steer."""
+        return replace(self.weighted(task), target=task.target - self.excess)
+
+
+def fit_pilot(
+    task: Task, local: Floats, search: GlobalSearch, forests: NuisanceForests
+) -> Pilot | None:
+    """Return the pilot, if the data allow one. `local` is the forests' fit of the target."""
+    if (ensemble := search.ensemble(task, "pilot", is_helper=True)) is None:
+        return None
+    base = search.base
+    functions = ensemble.mean(Points(base.x, base.clusters), search.runner)
+    overall = (functions * task.multipliers).sum(axis=1, keepdims=True)
+    objective = Objective.of(replace(base, outcomes=task.target[:, None]), search.options)
+    residual = task.target - choose_shares(objective, [local[:, None], overall]).estimates[:, 0]
+    noise = _noise(residual, task.weight, forests)
+    average = np.average(task.multipliers, axis=0, weights=task.weight)[:, None]
+    level = ensemble.read_out(average * _reliability(task, functions @ average, noise))
+    precision = 1 / noise / np.average(1 / noise, weights=task.weight)
+    return Pilot(level, precision, _excess(task, local, residual, noise))
+
+
+def _reliability(task: Task, level: Floats, noise: Floats) -> float:
+    """Return the outcome's slope on the out-of-bag level, which is zero if that is only noise.
+
+    The slope is shrunk by James and Stein's rule.
+    """
+    rows = np.flatnonzero(task.weight)
+    columns, units = (
+        np.hstack([level, task.multipliers]),
+        Units(task.weight * (noise.min() / noise) ** 2),
+    )
+    try:
+        slope = regress(task.target[rows], columns[rows], units.take(rows))[0]
+    except DataError:
+        return 0.0
+    variance = float(slope.influence @ slope.influence)
+    return min(1.0, slope.value - variance / slope.value) if slope.value > variance**0.5 else 0.0
+
+
+def _noise(residual: Floats, weight: Floats, forests: NuisanceForests) -> Floats:
+    """Estimate the residuals' mean size, which is far steadier than their variance."""
+    size = replace(forests, quick=True).mean(np.abs(residual), "noise")
+    least = _LEAST_NOISE * np.median(size[(weight > 0) & (size > 0)]) if size.any() else 1.0
+    return np.asarray(np.maximum(size, least))
+
+
+def _excess(task: Task, local: Floats, residual: Floats, noise: Floats) -> Floats:
+    """Cut the most extreme residuals back to the next, and share what is cut among their arm.
+
+    Their number grows more slowly than the rows', so an effect that lies in the tail is still
+    found in a large sample. Sharing keeps each arm's mean.
+    """
+    sizes = np.sort(np.abs(residual / noise)[task.weight > 0])
+    limit = noise * sizes[-1 - isqrt(len(sizes)) // 2]
+    cut = residual - np.clip(residual, -limit, limit)
+    # Where it is the pilot that went astray, the outcome must not follow it.
+    beyond = task.target - local
+    cut = np.clip(cut, np.minimum(beyond, 0), np.maximum(beyond, 0))
+    root = np.sqrt(task.weight)
+    shared = least_squares(task.multipliers * root[:, None], cut / noise * root)
+    return np.asarray(cut - noise * (task.multipliers @ shared))
