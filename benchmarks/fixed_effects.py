@@ -83,6 +83,8 @@ def one_draw(name: str, truth: dict[str, object], by_hand: int, rep: int) -> dic
     if rep < by_hand:
         formula, once = f"y ~ {COVARIATES}", demeaned(data)
         scores["RMSE"] = rmse(fit.predict(), data.tau)
+        alone = llf.ll_causal_forest(f"{formula} | unit + time", data, global_fit=False, **options)
+        scores["over the forest alone"] = scores["RMSE"] / rmse(alone.predict(), data.tau)
         for label, forest in (("plain", llf.causal_forest), ("ll", llf.ll_causal_forest)):
             other = forest(formula, once, clusters="unit", **options)
             scores[f"over {label}"] = scores["RMSE"] / rmse(other.predict(), data.tau)

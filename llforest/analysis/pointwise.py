@@ -39,6 +39,10 @@ def with_variances(state: State, blend: Blend, rows: Rows, is_bias_aware: bool) 
     if blend.forest.forest.group_size < 2:
         raise OptionError("Standard errors need little bags. Refit with ci_group_size=2.")
     estimates, squares = blend.with_variance(rows, state.runner, is_bias_aware)
+    if is_bias_aware and state.problem.nuisances.precision is not None:
+        # A global fit is as sure of itself where an instrument moves no one. Blends that were
+        # saved without precision weights keep the intervals that they had.
+        squares = np.maximum(squares, blend.forest.unidentified_variance(rows, state.runner))
     squares, unit = squares * state.averages.variance_factor, state.problem.unit
     mean = report_missing(state, estimates / unit, rows)
     if lacking := (np.isnan(squares) & ~np.isnan(mean)).any(axis=1).sum():

@@ -154,6 +154,13 @@ class Model:
         left = self.sample.residuals(estimates)
         return replace(shrinking, out_of_bag=estimates, bias_residuals=left, variance_parts=None)
 
+    def unidentified_variance(self, points: Points, runner: Runner) -> Floats:
+        """Return the variance that a weak first stage leaves in any estimate at some points."""
+        share = self.local_share if self.is_training(points) else self._share_at(points, runner)
+        if self.local_share is None or share is None:
+            return np.zeros(1)
+        return ((1 - share[:, None]) * self.pooled.std_err) ** 2
+
     def _squared_weights(self, points: Points, runner: Runner) -> Floats:
         return self.smoother(runner).squared_weights(points, self.penalties, runner)
 

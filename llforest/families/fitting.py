@@ -4,8 +4,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from llforest.design.training import TrainingData
 from llforest.engine.blend import Blend
+from llforest.engine.model import Model
 from llforest.engine.runner import Runner
 from llforest.errors import DataError
 from llforest.families.fixed_effects import with_fixed_effects
@@ -16,7 +19,9 @@ from llforest.families.parts.problem import Problem
 from llforest.families.parts.treatments import LearntColumn
 from llforest.families.state import State, state_of
 from llforest.global_fit.learner import GlobalLearner
+from llforest.global_fit.pilot import Pilot, fit_pilot
 from llforest.global_fit.search import MIN_CLUSTERS, MIN_ROWS, GlobalSearch
+from llforest.global_fit.task import Task
 from llforest.tuning.blending import with_learners
 from llforest.tuning.fitting import fit_model
 from llforest.tuning.nuisance_forests import NuisanceForests
@@ -49,14 +54,16 @@ def fit_problem(
         # Effects and weights that came with y_hat may vary with the controls, so they are not kept.
         forests, joint = NuisanceForests.on(problem.base, options, runner), None
         search = GlobalSearch(problem.base, forests.candidates, options, runner)
-    others = []
-    if has_global_fit:
+    pilot = None
+    if has_global_fit and problem.treatments:
         pilot = joint.pilot if joint else effect_pilot(problem, search, forests)
         precision = pilot.precision if pilot else None
         problem = replace(problem, nuisances=replace(problem.nuisances, precision=precision))
-        others.append(GlobalLearner(search, pilot, joint))
 
     tuned = fit_model(problem.objective, forests.columns, forests.candidates, options, runner)
+    if has_global_fit and not problem.treatments:
+        pilot = _mean_pilot(problem, tuned.model, search, forests)
+    others = [GlobalLearner(search, pilot, joint)] if pilot else []
     if (found := with_learners(tuned.model, others, problem.objective)) is None:
         if options.global_fit is True:
             raise DataError(
@@ -71,6 +78,15 @@ def fit_problem(
     own = {"stage": "global", "error": shares.error, "gain_in_se": shares.gain, "chosen": True}
     tuned = replace(tuned, trials=[*tuned.trials, last | own])
     return state_of(family, problem, tuned, blend, runner)
+
+
+def _mean_pilot(
+    problem: Problem, forest: Model, search: GlobalSearch, forests: NuisanceForests
+) -> Pilot | None:
+    """Return the pilot for a mean, which starts from the final forest and does not weight it."""
+    task = Task.of(problem.base.outcomes[:, 0], problem.units.weight)
+    local = np.nan_to_num(forest.out_of_bag[:, 0], nan=np.average(task.target, weights=task.weight))
+    return fit_pilot(task, local, search, forests)
 
 
 def _with_learnt(family: Family, problem: Problem, estimators: Mapping[str, Any]) -> Problem:

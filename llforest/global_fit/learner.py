@@ -97,37 +97,39 @@ class GlobalLearner:
     """Searches for the outputs, unless a `joint` fit has found them along with y_hat."""
 
     search: GlobalSearch
-    pilot: Pilot | None = None
+    pilot: Pilot
     joint: JointFit | None = None
 
     def fit(self, objective: Objective) -> list[GlobalFit | Line]:
         """Return the ensemble and the line; or nothing, if the data are too few."""
-        sample, runner, pilot = objective.sample, self.search.runner, self.pilot
-        target, weight = objective.targets[:, 0], objective.population_weight
-        if sample.n_blocks == 1:
-            ensemble = self.search.ensemble(Task.of(target, weight), "outcome")
-            return self._with_line(ensemble, objective, fit_constant(objective, runner))
-        if pilot is None:
+        sample, runner = objective.sample, self.search.runner
+        task, unit = self._task(objective)
+        if (ensemble := self._ensemble(task, sample)) is None:
             return []
-        if self.joint is None:
-            task, readout = Task.of(target, weight, objective.multipliers), np.ones(1)
-            ensemble = self.search.ensemble(pilot.winsorised(task), "effects")
-            ensemble = ensemble and ensemble.read_out(np.eye(task.n_blocks)[:, 1:])
-        else:
-            task, readout = self.joint.task, sample.unit / self.joint.unit
-            ensemble = self.joint.effects.read_out(np.diag(sample.unit))
-        line = fit_line(objective, pilot.weighted(task), readout, pilot.level, runner)
-        return self._with_line(ensemble, objective, line)
-
-    def _with_line(
-        self, ensemble: Ensemble | None, objective: Objective, line: Line
-    ) -> list[GlobalFit | Line]:
-        if ensemble is None:
-            return []
-        used, sample = np.flatnonzero(objective.weight), objective.sample
+        used = np.flatnonzero(objective.weight)
         rows = used[some_rows(len(used), MAX_TUNING_ROWS, self.search.options.seed)]
-        factor = _jackknife_factor(ensemble.by_member(sample.x[rows], line.runner))
-        return [GlobalFit(ensemble, factor, sample, line.runner), line]
+        factor = _jackknife_factor(ensemble.by_member(sample.x[rows], runner))
+        if task.n_blocks == 1:
+            line = fit_constant(objective, runner)
+        else:
+            line = fit_line(objective, task, sample.unit / unit, self.pilot.level, runner)
+        return [GlobalFit(ensemble, factor, sample, runner), line]
+
+    def _task(self, objective: Objective) -> tuple[Task, Floats]:
+        """Return what is fitted, and what its treatments have been divided by."""
+        if self.joint is not None:
+            return self.joint.task, self.joint.unit
+        regressors = objective.multipliers if objective.sample.n_blocks > 1 else None
+        task = Task.of(objective.targets[:, 0], objective.population_weight, regressors)
+        return self.pilot.steadied(task), objective.sample.unit
+
+    def _ensemble(self, task: Task, sample: Sample) -> Ensemble | None:
+        if self.joint is not None:
+            return self.joint.effects.read_out(np.diag(sample.unit))
+        if task.n_blocks == 1:
+            return self.search.ensemble(task, "outcome")
+        ensemble = self.search.ensemble(task, "effects")
+        return ensemble and ensemble.read_out(np.eye(task.n_blocks)[:, 1:])
 
 
 def _jackknife_factor(values: Floats) -> Floats:

@@ -23,6 +23,8 @@ from llforest.tuning.nuisance_forests import NuisanceForests
 
 # No row counts as quieter than this share of the median row's noise.
 _LEAST_NOISE = 0.2
+# Rough weights are nearly as good as exact ones.
+_NOISE_TREES = 125
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,13 +39,10 @@ class Pilot:
     precision: Floats
     excess: Floats
 
-    def weighted(self, task: Task) -> Task:
-        """Return a task with each row weighted by one over its variance."""
-        return replace(task, weight=task.weight * self.precision**2)
-
-    def winsorised(self, task: Task) -> Task:
-        """Return that, for a search which a few extreme outcomes cannot steer."""
-        return replace(self.weighted(task), target=task.target - self.excess)
+    def steadied(self, task: Task) -> Task:
+        """Return a task that is winsorised, with each row weighted by one over its variance."""
+        weight = task.weight * self.precision**2
+        return replace(task, target=task.target - self.excess, weight=weight)
 
 
 def fit_pilot(
@@ -84,7 +83,8 @@ def _reliability(task: Task, level: Floats, noise: Floats) -> float:
 
 def _noise(residual: Floats, weight: Floats, forests: NuisanceForests) -> Floats:
     """Estimate the residuals' mean size, which is far steadier than their variance."""
-    size = replace(forests, quick=True).mean(np.abs(residual), "noise")
+    share = min(forests.tree_share, _NOISE_TREES / forests.options.num_trees)
+    size = replace(forests, quick=True, tree_share=share).mean(np.abs(residual), "noise")
     least = _LEAST_NOISE * np.median(size[(weight > 0) & (size > 0)]) if size.any() else 1.0
     return np.asarray(np.maximum(size, least))
 

@@ -18,7 +18,7 @@ _GRID_STEPS = 40
 # subset of the learners, because an effect that hardly varies is common. A subset is a set of bits.
 _SIMPLEST_ALONE, _SIMPLEST_MASS = 0b100, 4
 # The simplest learner misses any pattern within this many of the global fit's standard errors.
-_UNDETECTED = 2
+_UNDETECTED = 2.5
 
 
 class Learner(Protocol):
@@ -98,7 +98,8 @@ def with_learners(
 def _variance_shares(shares: Floats) -> Floats:
     """Return the weight of each learner's variance in a bias-aware one.
 
-    A flexible learner's noise is in the blend with the square of its share. The learners'
-    disagreement is added later, and holds the rest.
+    The learners' disagreement is added later. It already holds the part of the global fit's noise
+    that is not the square of its share, and the bias for which a forest alone doubles its variance.
     """
-    return np.append(shares[:-1] ** 2, _UNDETECTED**2 * shares[-1])
+    forest, *middle, simplest = shares
+    return np.array([forest / 2, *np.square(middle), _UNDETECTED**2 * simplest])

@@ -67,7 +67,8 @@ class Objective:
         clusters, weighted = self.sample.clusters, self.multipliers.T * self.weight
         loadings = np.linalg.pinv(weighted @ self.multipliers, hermitian=True) @ weighted
         residual = self.targets[:, 0] - self.multipliers @ (loadings @ self.targets[:, 0])
-        return np.transpose([np.bincount(clusters, each * residual) for each in loadings])[clusters]
+        pulls = [np.bincount(clusters, each * residual) for each in loadings]
+        return np.array(pulls, float).T[clusters]
 
     def losses(self, estimates: Floats, rows: Ints) -> Floats:
         """Return rows x candidates, from rows x candidates x outputs."""

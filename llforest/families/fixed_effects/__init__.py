@@ -23,6 +23,4 @@ def with_fixed_effects(family: Family) -> Family:
         nuisances=WithinNuisances(cast(EffectNuisances, family.nuisances)),
         scoring=replace(family.scoring, averages=WithinAverages, conditioning=_WITHIN),
         designs=(*family.designs, FixedEffectNotes()),
-        # Intervals in panels rest on how a forest alone meets demeaning.
-        tries_global_fit=False,
     )

@@ -47,9 +47,7 @@ class Treatments:
 
 
 def effect_pilot(problem: Problem, search: GlobalSearch, forests: NuisanceForests) -> Pilot | None:
-    """Return the pilot, if there are treatments and the data allow one."""
-    if not problem.treatments:
-        return None
+    """Return the pilot for some effects, if the data allow one."""
     treatments = Treatments(problem)
     local = problem.nuisances["y_hat"] + treatments.explained(problem.units.weight)
     return fit_pilot(treatments.task(), local, search, forests)
@@ -60,15 +58,19 @@ def joint_fit(
 ) -> tuple[Nuisances, JointFit | None]:
     """Blend y_hat unless it was supplied, and return the effects that were found with it."""
     treatments, nuisances, base = Treatments(problem), problem.nuisances, search.base
-    if (pilot := effect_pilot(problem, search, forests)) is None:
+    # The pilot always starts from the forest's y_hat, so a fit's own y_hat gives that fit again.
+    is_supplied = "y_hat" in problem.data.roles
+    local = forests.mean(base.outcomes[:, 0], "outcome") if is_supplied else nuisances["y_hat"]
+    start = replace(problem, nuisances=nuisances.replacing(y_hat=local))
+    if (pilot := effect_pilot(start, search, forests)) is None:
         return nuisances, None
     # With the propensities at hand, the level leaves no confounding for the effects to pick up.
-    task = treatments.task(adjusters=treatments.expected)
-    if (ensemble := search.ensemble(pilot.winsorised(task), "outcome")) is None:
+    task = pilot.steadied(treatments.task(adjusters=treatments.expected))
+    if (ensemble := search.ensemble(task, "outcome")) is None:
         return nuisances, None
     readout = np.eye(task.n_blocks)[:, 1:] / treatments.unit
     found = JointFit(ensemble.read_out(readout), task, treatments.unit, pilot)
-    if "y_hat" in problem.data.roles:
+    if is_supplied:
         return nuisances, found
     functions = ensemble.mean(Points(base.x, base.clusters), search.runner, task.adjusters)
     gains = functions @ readout * (treatments.expected - treatments.centre)
@@ -76,6 +78,5 @@ def joint_fit(
     # The targets must not hold this fit's own effects, or its errors in those would excuse it.
     objective = Objective.of(base, problem.options).with_precision(pilot.precision)
     targets = base.outcomes - treatments.explained(objective.weight)[:, None]
-    components = [nuisances["y_hat"][:, None], overall]
-    shares = choose_shares(replace(objective, targets=targets), components)
+    shares = choose_shares(replace(objective, targets=targets), [local[:, None], overall])
     return nuisances.replacing(y_hat=shares.estimates[:, 0]), found
