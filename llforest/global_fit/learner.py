@@ -109,10 +109,10 @@ class GlobalLearner:
         used = np.flatnonzero(objective.weight)
         rows = used[some_rows(len(used), MAX_TUNING_ROWS, self.search.options.seed)]
         factor = _jackknife_factor(ensemble.by_member(sample.x[rows], runner))
-        if task.n_blocks == 1:
-            line = fit_constant(objective, runner)
+        if task.n_blocks > 1 and (level := self.pilot.level(self.search)):
+            line = fit_line(objective, task, sample.unit / unit, level, runner)
         else:
-            line = fit_line(objective, task, sample.unit / unit, self.pilot.level, runner)
+            line = fit_constant(objective, runner)
         return [GlobalFit(ensemble, factor, sample, runner), line]
 
     def _task(self, objective: Objective) -> tuple[Task, Floats]:

@@ -29,13 +29,13 @@ _NOISE_TREES = 125
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    """`level` predicts the outcome at the average treatment.
+    """What a first fit of a `task` showed.
 
     `precision` is one over the residuals' mean size given the covariates, and averages one.
     `excess` is what winsorising takes off each outcome.
     """
 
-    level: Ensemble
+    task: Task
     precision: Floats
     excess: Floats
 
@@ -43,6 +43,15 @@ class Pilot:
         """Return a task that is winsorised, with each row weighted by one over its variance."""
         weight = task.weight * self.precision**2
         return replace(task, target=task.target - self.excess, weight=weight)
+
+    def level(self, search: GlobalSearch) -> Ensemble | None:
+        """Return a steadied fit of the outcome at the average treatment, shrunk if it is noisy."""
+        task, base = self.steadied(self.task), search.base
+        if (ensemble := search.ensemble(task, "level", is_helper=True)) is None:
+            return None
+        average = np.average(task.multipliers, axis=0, weights=self.task.weight)[:, None]
+        values = ensemble.mean(Points(base.x, base.clusters), search.runner) @ average
+        return ensemble.read_out(average * _reliability(task, values))
 
 
 def fit_pilot(
@@ -57,13 +66,11 @@ def fit_pilot(
     objective = Objective.of(replace(base, outcomes=task.target[:, None]), search.options)
     residual = task.target - choose_shares(objective, [local[:, None], overall]).estimates[:, 0]
     noise = _noise(residual, task.weight, forests)
-    average = np.average(task.multipliers, axis=0, weights=task.weight)[:, None]
-    level = ensemble.read_out(average * _reliability(task, functions @ average, noise))
     precision = 1 / noise / np.average(1 / noise, weights=task.weight)
-    return Pilot(level, precision, _excess(task, local, residual, noise))
+    return Pilot(task, precision, _excess(task, local, residual, noise))
 
 
-def _reliability(task: Task, level: Floats, noise: Floats) -> float:
+def _reliability(task: Task, level: Floats) -> float:
     """Return the outcome's slope on the out-of-bag level, which is zero if that is only noise.
 
     The slope is shrunk by James and Stein's rule.
@@ -71,7 +78,7 @@ def _reliability(task: Task, level: Floats, noise: Floats) -> float:
     rows = np.flatnonzero(task.weight)
     columns, units = (
         np.hstack([level, task.multipliers]),
-        Units(task.weight * (noise.min() / noise) ** 2),
+        Units(task.weight),
     )
     try:
         slope = regress(task.target[rows], columns[rows], units.take(rows))[0]

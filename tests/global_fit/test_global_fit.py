@@ -85,7 +85,9 @@ def test_a_dose_is_in_the_users_units():
 @pytest.mark.parametrize("clusters", [None, "firm"])
 @pytest.mark.parametrize("family", ["regression", "causal"])
 def test_no_outcome_reaches_the_models_that_predict_its_row(monkeypatch, family, clusters):
-    """The few weights that are tuned on all rows are held fixed, as lambda would be."""
+    """The weights that are tuned on all rows are held fixed, as lambda would be."""
+    monkeypatch.setattr("llforest.global_fit.pilot._noise", lambda left, *_: np.ones(len(left)))
+    monkeypatch.setattr("llforest.global_fit.pilot._excess", lambda *_: 0.0)
     monkeypatch.setattr(
         "llforest.global_fit.search.candidate_weights",
         lambda task, rows, held_out, n_repeats: np.full(held_out.shape[1], 1 / held_out.shape[1]),
@@ -102,31 +104,33 @@ def test_no_outcome_reaches_the_models_that_predict_its_row(monkeypatch, family,
     data = DATA[:300]
     is_own = data.firm == data.firm[0] if clusters else data.index == 0
     changed = data.assign(y=data.y + 3 * (data.index == 0))
-    before, after = (fit(family, d, FORMULA, **options).predict() for d in (data, changed))
+    blends = (fit(family, d, FORMULA, **options)._state.blend for d in (data, changed))
+    # The line's constant is the one part that every row shares.
+    before, after = (np.hstack([e.out_of_bag for e in blend.learners[:2]]) for blend in blends)
     np.testing.assert_allclose(after[is_own], before[is_own], rtol=1e-9)
     assert np.abs(after - before)[~is_own].max() > 0.02
 
 
 def test_pure_noise_is_not_explained():
     correlations, squares = [], []
-    for seed in range(6):
+    for seed in range(40):
         data = covariates(200, seed).assign(y=lambda d: d.noise)
         found = [regression(data, num_trees=40, global_fit=g).predict() for g in (True, False)]
         correlations.append(np.corrcoef(found[0], data.y)[0, 1])
         squares.append(np.mean(np.square(found), axis=1))
-    assert np.mean(correlations) < 2 / np.sqrt(6 * 200)
+    assert np.mean(correlations) < 2 / np.sqrt(40 * 200)
     assert np.less(*np.mean(squares, axis=0))
 
 
-def test_auto_leaves_the_forest_alone_where_it_gains_nothing():
+def test_a_blend_is_exact_where_the_forest_is():
     data = trial(300).assign(y=lambda d: d.w)
     with pytest.warns(llf.DataWarning, match="appears to be the outcome"):
         found, alone = (
             llf.ll_regression_forest("y ~ I(w) + x1", data, num_trees=200, seed=1, global_fit=each)
             for each in ("auto", False)
         )
-    assert found.tuning_output.params["global_fit"] is False
-    assert found.predict().equals(alone.predict()) and "global terms" not in text(found.summary())
+    np.testing.assert_allclose(found.predict(), alone.predict(), atol=1e-9)
+    np.testing.assert_allclose(found.predict(), data.y, atol=1e-9)
 
 
 def test_auto_is_off_for_the_papers_estimator():

@@ -100,6 +100,17 @@ def test_forests_saved_in_format_6_still_open(name, tmp_path):
     for key, values in found.items():
         np.testing.assert_allclose(values, recorded[key], 1e-6, 1e-9)
     forest.save(tmp_path / "again")
+    assert llf.load(tmp_path / "again").predict().equals(forest.predict())
+
+
+def test_a_forest_saved_in_format_7_still_opens(tmp_path):
+    """It has precision weights and a line. A new key needs a new format."""
+    path, recorded = SAVED / "causal-v7.llf", json.loads((SAVED / "expected-v7.json").read_text())
+    forest = llf.load(path)
+    found = results(forest, pd.DataFrame(recorded["newdata"]))
+    np.testing.assert_allclose(found, recorded["results"], 1e-6, 1e-9)
+    assert "the line's" in " ".join(str(forest.summary()).split())
+    forest.save(tmp_path / "again")
     assert keys_of(archive.read_archive(tmp_path / "again")) == keys_of(archive.read_archive(path))
 
 
@@ -129,9 +140,12 @@ def assert_same_keys(saved, recorded):
     found, expected = keys_of(archive.read_archive(saved)), keys_of(archive.read_archive(recorded))
     blend = {key.replace("/learners", "") for key in found if key.startswith("/blend")}
     was = {key.replace("/global_fit", "/blend") for key in expected if key.startswith("/global_f")}
-    assert blend - {"/blend/name"} == was
+    added = {f"/blend/{key}" for key in ("variance_shares", "coefficients", "by_cluster", "level")}
+    if was != {"/blend"}:
+        was = was - {"/blend/constants"} | added | {"/blend/name"}
+    assert blend == was
     rest = {key for key in found ^ expected if not key.startswith(("/blend", "/global_fit"))}
-    assert rest == {"/timeline", "/training/columns/zone", "/training/roles/zone"}
+    assert rest == {"/precision", "/timeline", "/training/columns/zone", "/training/roles/zone"}
 
 
 def test_the_keys_are_those_of_the_recorded_files(family, tmp_path):
@@ -238,7 +252,7 @@ def test_loading_runs_no_code_from_the_file(saved, code, monkeypatch):
 
 def test_the_file_holds_only_json_and_plain_arrays(saved):
     with zipfile.ZipFile(saved) as file:
-        assert json.loads(file.read("forest.json"))["version"] == 6
+        assert json.loads(file.read("forest.json"))["version"] == 7
         for name in set(file.namelist()) - {"forest.json"}:
             assert np.load(file.open(name), allow_pickle=False).dtype.kind in "biuf"
 
@@ -267,8 +281,8 @@ def test_a_format_that_no_release_wrote_is_refused(saved, version):
 
 
 def test_a_newer_format_is_refused(saved):
-    archive.write_archive(archive.read_archive(saved) | {"version": 7}, saved)
-    with pytest.raises(llf.FileFormatError, match=r"version 7.*upgrade"):
+    archive.write_archive(archive.read_archive(saved) | {"version": 8}, saved)
+    with pytest.raises(llf.FileFormatError, match=r"version 8.*upgrade"):
         llf.load(saved)
 
 
@@ -293,6 +307,17 @@ def test_a_global_fits_indices_are_checked(name, damage, tmp_path):
     array = part[name] * np.ones(1, np.int64)
     array[0] = {"high": 1000, "low": -1000, "short": array[0]}[damage]
     part[name] = array[:-1] if damage == "short" else array
+    archive.write_archive(document, tmp_path / "damaged")
+    with pytest.raises(llf.FileFormatError, match="corrupted"):
+        llf.load(tmp_path / "damaged")
+
+
+@pytest.mark.parametrize("name", ["precision", "variance_shares", "by_cluster"])
+def test_the_weights_and_the_line_are_checked(name, tmp_path):
+    document = archive.read_archive(SAVED / "causal-v7.llf")
+    parts = document, document["blend"], document["blend"]["learners"][1]
+    part = next(each for each in parts if name in each)
+    part[name] = part[name][:-1] if name == "by_cluster" else -part[name]
     archive.write_archive(document, tmp_path / "damaged")
     with pytest.raises(llf.FileFormatError, match="corrupted"):
         llf.load(tmp_path / "damaged")

@@ -48,9 +48,14 @@ class Treatments:
 
 def effect_pilot(problem: Problem, search: GlobalSearch, forests: NuisanceForests) -> Pilot | None:
     """Return the pilot for some effects, if the data allow one."""
-    treatments = Treatments(problem)
-    local = problem.nuisances["y_hat"] + treatments.explained(problem.units.weight)
-    return fit_pilot(treatments.task(), local, search, forests)
+    treatments, y_hat = Treatments(problem), problem.nuisances["y_hat"]
+    task, explained = treatments.task(), treatments.explained(problem.units.weight)
+    if (level := problem.nuisances.estimates.get("y_level")) is None:
+        return fit_pilot(task, y_hat + explained, search, forests)
+    # Fixed effects are part of y_hat and w_hat, and must not look like noise or like a level.
+    residuals = problem.objective.multipliers
+    task = Task.of(task.target - y_hat + level, task.weight, residuals)
+    return fit_pilot(task, level + explained, search, forests)
 
 
 def joint_fit(
