@@ -99,9 +99,9 @@ _ARGUMENTS = {
     "ll_degree": ("{'auto', 1, 2}", "Degree 2 adds the squares of continuous columns."),
     "global_fit": (
         "{'auto', True, False}",
-        "Blend the forest, and its nuisances, with a model that is learnt from all rows at once. "
-        "'auto' does so where that lowers the out-of-bag error; but not with "
-        "linear_correction_variables given, or in panels.",
+        "Blend the forest, and its nuisances, with a model that is learnt from all rows at once, "
+        "and give noisy rows less weight. 'auto' does so if there are enough data; but not with "
+        "linear_correction_variables given, or in a DiD forest.",
     ),
     "tune_parameters": (
         "{'none', 'all'} or list",

@@ -14,9 +14,9 @@ from llforest.engine.sample import fitted_outcomes
 from llforest.tuning.loss import Objective
 
 _GRID_STEPS = 40
-# The third learner is the simplest. Alone it has this many times the prior mass of any other
-# subset of the learners, because an effect that hardly varies is common. A subset is a set of bits.
-_SIMPLEST_ALONE, _SIMPLEST_MASS = 0b100, 4
+# The last of three or more learners is the simplest. Alone it has this many times the prior mass of
+# any other subset of them, because an effect that hardly varies is common.
+_SIMPLEST_MASS = 4
 # The simplest learner misses any pattern within this many of the global fit's standard errors.
 _UNDETECTED = 2.5
 
@@ -77,7 +77,7 @@ def _simplex(size: int) -> tuple[Floats, Floats]:
     steps = product(range(_GRID_STEPS + 1), repeat=size - 1)
     grid = np.array([(_GRID_STEPS - sum(s), *s) for s in steps if sum(s) <= _GRID_STEPS])
     subset = (grid > 0) @ 2 ** np.arange(size)
-    mass = np.where(subset == _SIMPLEST_ALONE, _SIMPLEST_MASS, 1)
+    mass = np.where((grid[:, -1] == _GRID_STEPS) & (size > 2), _SIMPLEST_MASS, 1)
     return grid / _GRID_STEPS, mass / np.bincount(subset)[subset]
 
 
