@@ -75,12 +75,16 @@ def effects(name: str, rep: int) -> dict[str, float]:
     once = llf.causal_forest(FORMULA, demeaned(data), clusters="unit", **options).predict()
     long = long_difference(data, treated, options)
     error = rmse(predicted.predicted_mean[treated.index], treated.tau)
+    blended = fit_did(data, rep, global_fit=True).get_prediction(event_time=exposure)
+    of_blend = interval_scores(blended.conf_int().loc[treated.index], treated.tau)
     return {
         "pointwise": interval_scores(intervals, treated.tau)["coverage"],
         "at adoption": interval_scores(at_adoption, treated.tau[at_adoption.index])["coverage"],
         "RMSE": error,
         "over demeaned": error / rmse(once[treated.index], treated.tau),
         "over long difference": error / rmse(long, treated.tau),
+        "global fit: RMSE over": rmse(blended.predicted_mean[treated.index], treated.tau) / error,
+        "global fit: pointwise": of_blend["coverage"],
     }
 
 

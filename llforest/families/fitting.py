@@ -64,7 +64,7 @@ def fit_problem(
     if has_global_fit and not problem.treatments:
         pilot = _mean_pilot(problem, tuned.model, search, forests)
     others = [GlobalLearner(search, pilot, joint)] if pilot else []
-    if (found := with_learners(tuned.model, others, problem.objective)) is None:
+    if (found := with_learners(tuned.model, others, problem.objective, runner)) is None:
         if options.global_fit is True:
             raise DataError(
                 f"global_fit=True needs a covariate that varies, and at least {MIN_ROWS} rows and "

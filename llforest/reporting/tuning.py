@@ -65,7 +65,10 @@ def tuning_summary(state: State, all_trials: pd.DataFrame) -> Report:
     note = (
         f"Errors are out-of-bag {loss}. The leaf size and lambda take the lowest error. "
         "Squares, residual splits, tuned parameters, and a lambda below 0.3 for screened terms, "
-        "must gain more than one standard error. A global fit is kept if it lowers the error, or "
-        "lowers that of y_hat or w_hat by more than one standard error."
+        "must gain more than one standard error."
     )
+    if state.blend.others:
+        note += " The last stage is the blend, whose shares are averaged and not chosen."
+    if state.problem.objective.precision is not None:
+        note += " Errors here are weighted by precision, unlike those in the forest's summary."
     return Report(tables, [note])

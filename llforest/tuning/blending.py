@@ -10,7 +10,10 @@ import numpy as np
 from llforest._typing import Floats
 from llforest.engine.blend import Blend, StoredLearner, blended
 from llforest.engine.model import Model
+from llforest.engine.queries import Points
+from llforest.engine.runner import Runner
 from llforest.engine.sample import fitted_outcomes
+from llforest.engine.sampling import some_rows
 from llforest.tuning.loss import Objective
 
 _GRID_STEPS = 40
@@ -19,6 +22,9 @@ _GRID_STEPS = 40
 _SIMPLEST_MASS = 4
 # The simplest learner misses any pattern within this many of the global fit's standard errors.
 _UNDETECTED = 2.5
+# However much it has found, it keeps this multiple of the global fit's variance.
+_LEAST_ALLOWANCE = 2.0
+_ROWS_FOR_ALLOWANCE = 2000
 
 
 class Learner(Protocol):
@@ -82,7 +88,7 @@ def _simplex(size: int) -> tuple[Floats, Floats]:
 
 
 def with_learners(
-    forest: Model, learners: Sequence[Learner], objective: Objective
+    forest: Model, learners: Sequence[Learner], objective: Objective, runner: Runner
 ) -> tuple[Blend, Shares] | None:
     """Fit some learners and blend them with a forest. Return None if none could be fitted."""
     others = tuple(fitted for learner in learners for fitted in learner.fit(objective))
@@ -92,14 +98,28 @@ def with_learners(
     # The last learner's constant has seen every row, so it is scored as if it had not.
     found = choose_shares(objective, [*flexible, simplest - objective.pull_on_constant()])
     out_of_bag = blended(found.values, [*flexible, simplest])
-    return Blend(forest, others, found.values, _variance_shares(found.values), out_of_bag), found
+    of_variances = _variance_shares(found.values, _allowance(others, objective, runner))
+    return Blend(forest, others, found.values, of_variances, out_of_bag), found
 
 
-def _variance_shares(shares: Floats) -> Floats:
+def _allowance(others: Sequence[StoredLearner], objective: Objective, runner: Runner) -> float:
+    """Return the variation that the simplest learner may lack, in the global fit's variances.
+
+    Effects may vary by as much as goes undetected. What that learner shows counts towards this.
+    """
+    sample, used = objective.sample, np.flatnonzero(objective.weight)
+    rows = used[some_rows(len(used), _ROWS_FOR_ALLOWANCE, 0)]
+    noise = others[-2].with_variance(Points(sample.x[rows], sample.clusters[rows]), runner, True)[1]
+    shown = others[-1].out_of_bag[rows].var(axis=0).mean()
+    in_variances = shown / noise.mean() if noise is not None and noise.any() else 0.0
+    return max(_LEAST_ALLOWANCE, _UNDETECTED**2 - float(in_variances))
+
+
+def _variance_shares(shares: Floats, allowance: float) -> Floats:
     """Return the weight of each learner's variance in a bias-aware one.
 
     The learners' disagreement is added later. It already holds the part of the global fit's noise
     that is not the square of its share, and the bias for which a forest alone doubles its variance.
     """
     forest, *middle, simplest = shares
-    return np.array([forest / 2, *np.square(middle), _UNDETECTED**2 * simplest])
+    return np.array([forest / 2, *np.square(middle), allowance * simplest])

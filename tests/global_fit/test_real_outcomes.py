@@ -118,6 +118,15 @@ def test_a_rare_treatments_effect_is_carried_along_the_level(kept):
     assert np.mean((lower < effect) & (effect < upper)) > 0.9
 
 
+def test_what_the_line_has_found_counts_towards_the_allowance_for_what_it_has_not():
+    allowances = []
+    for slope in (0, 1):
+        data = rows(1500).assign(y=lambda d, b=slope: d.a + d.w * (1 + b * d.a) + d.noise)
+        blend = causal(data)._state.blend
+        allowances.append(blend.variance_shares[-1] / blend.shares[-1])
+    assert allowances[0] > 5 and allowances[1] == pytest.approx(2)
+
+
 def test_the_constant_is_the_same_for_every_row():
     data = rows(600).assign(y=lambda d: d.w + d.noise, firm=np.arange(600) // 20)
     forest = llf.ll_regression_forest("y ~ a + b", data, clusters="firm", num_trees=100, seed=1)

@@ -46,7 +46,7 @@ def test_a_third_learner_gets_its_share_of_the_estimates_and_a_line_in_the_summa
     monkeypatch.setattr(
         fitting,
         "with_learners",
-        lambda forest, others, loss: with_learners(forest, [*others, KnownCurve()], loss),
+        lambda forest, others, *rest: with_learners(forest, [*others, KnownCurve()], *rest),
     )
     forest, new = fit("regression", DATA, TRIAL), trial(500, seed=5)
     truth = np.sin(9 * new.x1 * new.x2)
