@@ -107,6 +107,14 @@ def realcause(folder: Path, survey: str, draw: int) -> tuple[pd.DataFrame, pd.Da
     return rows[:n_train].drop(columns=["ite", "tau"]), rows[n_train:]
 
 
+def voters(folder: Path) -> pd.DataFrame:
+    """Return Gerber, Green and Larimer's mailings, which were randomised by household."""
+    raw = pd.read_csv(folder / "voting.csv.gz")
+    past = raw[["g2000", "g2002", "g2004", "p2000", "p2002", "p2004"]].map(str.lower) == "yes"
+    rows = (1 * past).join(raw[["sex", "yob", "hh_size"]])
+    return rows.assign(household=raw.hh_id, w=raw.treatment.str.strip(), y=1 * (raw.voted == "Yes"))
+
+
 @cache
 def experiments(folder: Path) -> dict[str, pd.DataFrame]:
     """Return two arms of each of five large experiments."""
@@ -116,16 +124,8 @@ def experiments(folder: Path) -> dict[str, pd.DataFrame]:
         rows = mail[mail.segment.isin(["No E-Mail", f"{arm} E-Mail"])]
         mailed = 1 * (rows.segment != "No E-Mail")
         found[f"{arm} e-mail, {outcome}"] = rows[traits].assign(w=mailed, y=rows[outcome])
-    voters = pd.read_csv(folder / "voting.csv.gz").drop_duplicates("hh_id")
-    voters = voters[voters.treatment.str.strip().isin(["Control", "Neighbors"])]
-    past = (
-        voters[["g2000", "g2002", "g2004", "p2000", "p2002", "p2004"]]
-        .map(str.lower)
-        .eq("yes")
-        .astype(int)
-    )
-    found["voting"] = past.join(voters[["sex", "yob", "hh_size"]]).assign(
-        w=1 * voters.treatment.str.contains("Neighbors"), y=1 * (voters.voted == "Yes")
-    )
+    rows = voters(folder).drop_duplicates("household").drop(columns="household")
+    rows = rows[rows.w.isin(["Control", "Neighbors"])]
+    found["voting"] = rows.assign(w=1 * (rows.w == "Neighbors"))
     survey = pd.read_csv(folder / "welfare.csv", index_col=0)
     return found | {"welfare": survey.rename(columns={"D": "w", "Y": "y"})}

@@ -30,15 +30,18 @@ from llforest.errors import (
     OverlapWarning,
     WeakInstrumentWarning,
 )
+from llforest.results.budget import QiniCurve
 from llforest.results.diagnostics import Balance, GroupProfiles, Sensitivity
 from llforest.results.estimates import Estimates
 from llforest.results.forest import load
+from llforest.results.heterogeneity import HeterogeneityTest
+from llforest.results.method import MethodDescription
 from llforest.results.policy import PolicyTree
 
 __all__ = ["Balance", "Estimates", "GroupProfiles", "Sensitivity", "__version__", "load"]
 __all__ += ["DataError", "FileFormatError", "MemoryLimitError", "OptionError", "PolicyTree"]
 __all__ += ["DataWarning", "LLForestWarning", "NoEstimateWarning", "OverlapWarning"]
-__all__ += ["WeakInstrumentWarning"]
+__all__ += ["HeterogeneityTest", "MethodDescription", "QiniCurve", "WeakInstrumentWarning"]
 __all__ += ["CausalForest", "causal_forest", "ll_causal_forest"]
 __all__ += ["DiDForest", "did_forest", "ll_did_forest"]
 __all__ += ["InstrumentalForest", "instrumental_forest", "ll_instrumental_forest"]

@@ -152,6 +152,12 @@ class RankedEffects(Findings):
     toc: pd.DataFrame
 
 
+class OwnRankedEffects(RankedEffects):
+    """Those of the forest's own cross-fitted ranking, which are tested from above."""
+
+    is_one_sided = True
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ByValue(Findings):
     """An estimate at each value of some columns, after any `details` of the rows there."""
@@ -209,6 +215,25 @@ class GroupEffects(ByValue):
         if test is not None:
             return test
         return sup_t_test(distribution, np.vstack([own - own.mean(axis=0) for own in sets]), True)
+
+
+class RankedGroups(GroupEffects):
+    """Groups from the lowest predicted effect to the highest, whose order the test can use."""
+
+    def equality_test(self) -> Any:
+        """Test equal effects against effects that rise from group to group."""
+        from llforest.inference.linear_tests import one_sided_test
+
+        distribution = hypotheses.with_borrowed_variances(
+            self.distribution, self.n_compared, self.output_of
+        )
+        trend, known = np.zeros(len(self.index)), self.std_err > 0
+        for own in (known & (self.output_of == each) for each in np.unique(self.output_of)):
+            if own.sum() > 1:
+                order = np.flatnonzero(own) - np.flatnonzero(own).mean()
+                # Each output counts alike, whatever its units.
+                trend[own] = order / np.linalg.norm(order * self.std_err[own])
+        return one_sided_test(distribution, trend) if trend.any() else None
 
 
 class GroupCurve(GroupEffects, Curve):

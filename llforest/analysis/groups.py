@@ -7,7 +7,7 @@ import pandas as pd
 
 from llforest._typing import Ints
 from llforest.analysis.averages import POPULATIONS, population_notes
-from llforest.analysis.findings import Findings, GroupEffects
+from llforest.analysis.findings import Findings, GroupEffects, RankedGroups
 from llforest.analysis.selection import OwnRule, Selector
 from llforest.design.columns import Column
 from llforest.design.groups import Grouping, bin_count, group_rows
@@ -38,8 +38,11 @@ def group_effects(
         groupings = [
             _group(selector, rows, [("predicted effect", r)], groups, notes) for r in own_rules
         ]
+        kind = RankedGroups
     else:
         sources = _sources(selector, by, groups)
+        if len(all_scores) == 1 and [rule for _, rule in sources] == [OwnRule(0, 1)]:
+            kind = RankedGroups if kind is GroupEffects else kind
         groupings = [_group(selector, rows, sources, groups, notes)] * len(all_scores)
 
     parts: list[Part] = []

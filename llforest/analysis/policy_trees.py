@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import ceil
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from llforest._typing import Floats, Ints, Mask
+from llforest.analysis.costs import require_payable
 from llforest.analysis.findings import Findings
 from llforest.analysis.learnt_rules import mark_of
 from llforest.analysis.policy_values import Rewards
@@ -17,13 +19,15 @@ from llforest.design.columns import Table
 from llforest.design.design import Design
 from llforest.design.newdata import as_frame, read_newdata
 from llforest.design.rule_columns import RuleColumns
-from llforest.engine.policy_search import EXACT_DEPTH, Cut, Rule, Split, assigned, best_rule
+from llforest.engine.constrained_search import Choices, best_rule_within, is_on_every_cut
+from llforest.engine.policy_search import EXACT_DEPTH, Cut, Rule, Split, assigned
 from llforest.engine.sampling import derive_seed
-from llforest.errors import DataError, OptionError
-from llforest.options import whole
+from llforest.errors import DataError, DataWarning, OptionError, warn
+from llforest.options import number, whole
 from llforest.tuning.crossfit import MIN_CLUSTERS, N_FOLDS
 
 _MAX_DEPTH = 8
+_IDLE_SHARE = 0.1
 _Path = tuple[tuple[Cut, bool], ...]
 
 
@@ -53,10 +57,35 @@ class Policy:
         return found if rows.withheld is None else found.mask(rows.withheld)
 
 
-def learn_policy(selector: Selector, depth: Any, cost: Any, variables: Any) -> Policy:
+@dataclass(frozen=True)
+class Limits:
+    """The most mean cost per row, if there is a most, and the fewest rows in a leaf."""
+
+    budget: float | None
+    min_leaf_size: int
+
+    @classmethod
+    def checked(cls, budget: Any, min_leaf_size: Any) -> "Limits":
+        """Read them as a user gives them."""
+        if budget is not None:
+            budget = number("of at least 0", lambda value: value >= 0)("budget", budget)
+        return cls(budget, whole(1)("min_leaf_size", min_leaf_size))
+
+    def charges(self, rewards: Rewards) -> Floats:
+        """Return what counts against the budget. Without costs, that is being treated at all."""
+        if self.budget is None:
+            return np.zeros(rewards.costs.shape)
+        require_payable(rewards.arms, rewards.by_arm, rewards.costs)
+        is_treated = np.arange(len(rewards.arms.labels)) != rewards.arms.baseline
+        return rewards.costs if rewards.costs.any() else rewards.costs + is_treated
+
+
+def learn_policy(
+    selector: Selector, depth: Any, cost: Any, variables: Any, limits: Limits, is_net: bool
+) -> Policy:
     """Search all the rows for the rule, and repeat the search on folds for its value."""
     depth, data = whole(1, _MAX_DEPTH)("depth", depth), selector.data
-    rewards = Rewards(selector, cost, "policy_tree")
+    rewards = Rewards(selector, cost, "policy_tree", is_net)
     rows, units, table = rewards.rows, rewards.units, _variables(selector, variables)
     notes = [note for column in table.values() for note in selector.check(column)]
     if units.count < MIN_CLUSTERS:
@@ -65,13 +94,26 @@ def learn_policy(selector: Selector, depth: Any, cost: Any, variables: Any) -> P
             f"that did not choose it, and there are {units.count}."
         )
     columns = RuleColumns.of(table)
-    everyone, weighted = columns.matrix(table), units.share[:, None] * rewards.values
-    x = everyone[rows]
+    everyone, share = columns.matrix(table), units.share[:, None]
+    x, charges = everyone[rows], limits.charges(rewards)
+    choices = Choices(x, share * rewards.values, share * charges)
 
-    def learnt(chosen: Mask | slice) -> Rule:
-        return best_rule(x[chosen], weighted[chosen], depth, selector.state.runner)
+    def searched(chosen: Mask | slice) -> Rule | None:
+        own, budget = choices.take(chosen), np.inf if limits.budget is None else limits.budget
+        least = ceil(limits.min_leaf_size * len(own.x) / len(x))
+        return best_rule_within(
+            own, depth, budget * share[chosen].sum(), least, selector.state.runner
+        )
 
-    rule = learnt(slice(None))
+    def learnt(chosen: Mask) -> Rule:
+        found = searched(chosen)
+        return int(choices.costs.sum(axis=0).argmin()) if found is None else found
+
+    if (rule := searched(slice(None))) is None:
+        raise OptionError(
+            f"No rule is within budget={limits.budget:g}. The cheapest arm costs "
+            f"{choices.costs.sum(axis=0).min():.4g} per row."
+        )
     seed = derive_seed(selector.state.problem.options.seed, "policy folds")
     draw = np.random.default_rng(seed).permutation(units.count)[units.codes]
     held_out = np.empty(len(rows), int)
@@ -89,6 +131,7 @@ def learn_policy(selector: Selector, depth: Any, cost: Any, variables: Any) -> P
         f"Those rules agree with this one for {units.mean(held_out == assigned(rule, x)):.0%} of "
         "the rows.",
     ]
+    notes += _limit_notes(rewards, limits, choices, rule, depth)
     of_search = rewards.variance_between(*halves) / 2
     leaves = [
         (columns.describe(path), rewards.arms.labels[arm], *sizes)
@@ -104,6 +147,34 @@ def learn_policy(selector: Selector, depth: Any, cost: Any, variables: Any) -> P
         data.missing,
         None if data.from_formula else data.design,
     )
+
+
+def _limit_notes(
+    rewards: Rewards, limits: Limits, choices: Choices, rule: Rule, depth: int
+) -> list[str]:
+    """Say what the rule was held to, and warn if costs in other units kept it from spending."""
+    notes = [f"No leaf is split to under {limits.min_leaf_size} rows."] * (limits.min_leaf_size > 1)
+    if limits.budget is not None:
+        what = "mean cost per row" if rewards.costs.any() else "share treated"
+        spent = choices.spend(rule)
+        notes.append(f"Its {what} is {spent:.4g}, within a budget of {limits.budget:.4g}.")
+        is_idle = limits.budget > 0 and spent < _IDLE_SHARE * min(
+            limits.budget, choices.costs.sum(0).max()
+        )
+        if (
+            is_idle
+            and rewards.is_net
+            and rewards.costs.any()
+            and rewards.units.mean(rewards.gains).max() > 0
+        ):
+            notes.append(
+                "The rule leaves the budget nearly unspent, because cost is taken off the outcome "
+                "and exceeds the gain. If it is in other units, pass subtract_cost=False."
+            )
+            warn(notes[-1], DataWarning)
+    if notes and depth > 1 and not is_on_every_cut(choices.x, len(rewards.arms.labels)):
+        notes.append("Where a limit binds, columns with many values are cut only at quantiles.")
+    return notes
 
 
 def _labelled(arms: Arms, positions: Ints, index: pd.Index, mark: dict[str, str]) -> pd.Series:

@@ -1,38 +1,48 @@
 """What a rule for assigning the treatment is worth."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_list_like
 
 from llforest._typing import Floats, Ints
-from llforest.analysis.averages import check_rows
+from llforest.analysis.costs import arm_position, costs_by_arm, read_costs
 from llforest.analysis.findings import Findings
 from llforest.analysis.missing import usable_rows
-from llforest.analysis.potential_outcomes import arm_gains, baseline_scores, required_arms
+from llforest.analysis.potential_outcomes import required_arms, scored_rows
 from llforest.analysis.selection import Selector
 from llforest.design.coding import Arms, is_binary
-from llforest.design.columns import Column, as_level
-from llforest.design.text import numbers_in
+from llforest.design.columns import Column
 from llforest.errors import DataError, OptionError, some_of
 from llforest.inference.averages import weighted_mean
 from llforest.inference.uncertainty import combine
 
 
 class Rewards:
-    """Each usable row's doubly robust reward in each arm: over the baseline's, and net of cost."""
+    """Some rows' doubly robust `gains` in each arm over the baseline, and their `costs`.
 
-    def __init__(self, selector: Selector, cost: Any, method: str) -> None:
+    A rule earns the `values`, which are net of cost unless `is_net` is false.
+    """
+
+    def __init__(self, selector: Selector, cost: Any, method: str, is_net: bool = True) -> None:
         self.selector, self.arms = selector, required_arms(selector, method)
-        self.rows = usable_rows(selector.state)
-        self.units = selector.state.problem.units.take(self.rows)
-        self.costs = _costs(selector, self.arms, cost, self.rows)
-        gains, noise = arm_gains(selector, self.arms)
-        self.values, self.noise = gains[self.rows] - self.costs, noise[self.rows]
-        self.cautions = check_rows(selector, self.rows, "all", "The rows")
+        self.scores = selector.averages.arm_scores(self.arms)
+        self.rows, self.notes = scored_rows(selector, self.scores, usable_rows(selector.state))
+        self.units, self.is_net = selector.state.problem.units.take(self.rows), is_net
+        self.by_arm = costs_by_arm(self.arms, cost)
+        self.costs = read_costs(self.arms, self.by_arm, self._column, len(self.rows))
+        self.gains, self.noise = self.scores.gains[self.rows], self.scores.noise[self.rows]
+        self.values = self.gains - self.costs if is_net else self.gains
+
+    def _column(self, given: Any, argument: str) -> Column:
+        return self.selector.column(given, argument).take(self.rows)
+
+    def cost_notes(self) -> list[str]:
+        """List the arms' mean costs, if there are any."""
+        means = zip(self.arms.labels, self.units.mean(self.costs), strict=True)
+        listed = ", ".join(f"{mean:.4g} for {self.arms.name} = {k}" for k, mean in means if mean)
+        return [f"Mean cost: {listed or 0}."] if self.costs.any() else []
 
     def variance_between(self, first: Ints, second: Ints) -> float:
         """Return the sampling variance of the difference between two rules' values."""
@@ -45,9 +55,10 @@ class Rewards:
         own, noise = _at(self.values, arm), _at(self.noise, arm)
         parts, notes = {}, [selector.comparison, *notes]
         if selector.equation.is_unconfounded:
-            level, level_noise = (each[self.rows] for each in baseline_scores(selector))
+            level, level_noise = self.scores.level[self.rows], self.scores.level_noise[self.rows]
             parts["value"] = weighted_mean(level + own, self.units, level_noise + noise)
-            notes.append("The value is the mean outcome under the rule, less any cost.")
+            net = "less any cost" if self.is_net else "with no cost taken off"
+            notes.append(f"The value is the mean outcome under the rule, {net}.")
         else:
             notes.append("Gains take the effect on everyone to be that on compliers like them.")
         for other in (arms.baseline, *arms.others):
@@ -64,15 +75,10 @@ class Rewards:
             "Each gain is over putting everyone in one arm, and is per row of the whole sample. "
             "Higher outcomes count as better."
         )
-        if self.costs.any():
-            means = zip(arms.labels, self.units.mean(self.costs), strict=True)
-            listed = ", ".join(f"{mean:.4g} for {arms.name} = {k}" for k, mean in means if mean)
-            notes.append(f"Mean cost: {listed or 0}.")
+        notes += self.cost_notes()
         found = combine(list(parts.values()), self.units)
         found = replace(found, cov=found.cov + further)
-        return Findings.of(
-            selector.state, found, pd.Index(list(parts)), title, notes + self.cautions
-        )
+        return Findings.of(selector.state, found, pd.Index(list(parts)), title, notes + self.notes)
 
 
 def _at(values: Floats, arm: Ints) -> Floats:
@@ -98,7 +104,9 @@ def rule_value(selector: Selector, assignments: Any, cost: Any) -> Findings:
     listed = ", ".join(
         f"{share:.1%} to {arms.name} = {k}" for k, share in zip(arms.labels, shares, strict=True)
     )
-    notes = [f"The rule assigns {listed}.", *selector.check(column, rewards.values)]
+    values = np.zeros(rewards.scores.gains.shape)
+    values[rows] = rewards.values
+    notes = [f"The rule assigns {listed}.", *selector.check(column, values[selector.state.usable])]
     return rewards.value_of(arm, "Value of the rule", notes)
 
 
@@ -112,40 +120,9 @@ def _read_arms(arms: Arms, column: Column) -> Ints:
         # True equals 1, but says whom to treat unless it is itself an arm's label.
         are_labels = all(isinstance(label, bool) for label in arms.labels)
     if are_labels or column.is_factor or not is_binary(column.values):
-        return np.array([_position(arms, each, "assignments") for each in factor.levels])[
+        return np.array([arm_position(arms, each, "assignments") for each in factor.levels])[
             factor.codes
         ]
     if len(arms.labels) > 2:
         raise OptionError(f"assignments must be arms ({some_of(arms.labels)}), not yes or no.")
     return np.where(column.values == 1, arms.others[0], arms.baseline)
-
-
-def _position(arms: Arms, label: Any, argument: str) -> int:
-    for position, own in enumerate(arms.labels):
-        if own == as_level(label) or str(own) == str(label):
-            return position
-    raise OptionError(
-        f"{argument} has {label!r}, which is not an arm of {arms.name!r} ({some_of(arms.labels)})."
-    )
-
-
-def _costs(selector: Selector, arms: Arms, cost: Any, rows: Ints) -> Floats:
-    """Return rows x arms. A cost that names no arm is that of each arm but the baseline."""
-    by_arm = dict.fromkeys(arms.others, cost)
-    is_by_arm = is_list_like(cost) and len(cost) <= len(arms.labels)
-    if isinstance(cost, Mapping) or (is_by_arm and isinstance(cost, pd.Series)):
-        by_arm = {_position(arms, label, "cost"): each for label, each in cost.items()}
-    elif is_by_arm:
-        if len(cost) < len(arms.labels):
-            raise OptionError(
-                f"cost must list all the arms ({some_of(arms.labels)}), or be a dict."
-            )
-        by_arm = dict(enumerate(cost))
-    costs = np.zeros((len(rows), len(arms.labels)))
-    for arm, each in by_arm.items():
-        if isinstance(each, str) or not np.isscalar(each):
-            each = numbers_in(selector.column(each, "cost").take(rows), "cost")
-        costs[:, arm] = each
-    if not np.isfinite(costs).all():
-        raise DataError("cost has missing or infinite values.")
-    return costs

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from llforest._typing import Floats
+from llforest._typing import Ints
 from llforest.analysis.averages import check_rows
 from llforest.analysis.findings import ByValue, Findings
 from llforest.analysis.selection import Selector
 from llforest.design.coding import Arms
 from llforest.errors import OptionError
+from llforest.families.parts.arm_scores import ArmScores
 from llforest.families.parts.few_rows import missing_variance
+from llforest.families.parts.scores import warn_of
 from llforest.inference.averages import weighted_mean
 from llforest.inference.uncertainty import combine
 
@@ -22,8 +24,6 @@ def required_arms(selector: Selector, method: str) -> Arms:
     arms, reason = selector.equation.arms(selector.data), None
     if arms is None:
         reason = "a treatment with arms, not a dose or several regressors"
-    elif not selector.scores[0].conditioning.has_propensities:
-        reason = "propensities, and fixed effects leave none"
     elif "all" not in selector.scores[0].targets:
         reason = "effects on everyone, and this forest gives them only for the treated"
     if arms is None or reason:
@@ -31,22 +31,11 @@ def required_arms(selector: Selector, method: str) -> Arms:
     return arms
 
 
-def arm_gains(selector: Selector, arms: Arms) -> tuple[Floats, Floats]:
-    """Return each arm's scores over the baseline's as rows x arms, and their factors on noise."""
-    scores, noise = np.zeros((2, len(selector.data.index), len(arms.labels)))
-    for arm, own in zip(arms.others, selector.scores, strict=True):
-        scores[:, arm], noise[:, arm] = own.values, own.debiasing
-    return scores, noise
-
-
-def baseline_scores(selector: Selector) -> tuple[Floats, Floats]:
-    """Return the scores for the mean outcome in the baseline arm, and their factors on noise."""
-    problem, first = selector.state.problem, selector.scores[0]
-    expected = selector.equation.expected_treatments(selector.data, problem.nuisances["w_hat"])
-    fitted = problem.nuisances["y_hat"] - (selector.state.out_of_bag * expected).sum(axis=1)
-    # Each effect's score has this weight, with a minus sign, on the baseline's rows.
-    noise = np.maximum(-first.inverse_weight, 0)
-    return fitted + noise * first.residual, noise
+def scored_rows(selector: Selector, scores: ArmScores, rows: Ints) -> tuple[Ints, list[str]]:
+    """Return those of some rows that have scores in every arm, and what must be said of them."""
+    rows = rows[scores.known[rows]]
+    cautions = check_rows(selector, rows, "all", "The selected rows")
+    return rows, [*scores.notes, *warn_of(scores.cautions), *cautions]
 
 
 def outcome_means(selector: Selector, subset: Any) -> Findings:
@@ -57,13 +46,11 @@ def outcome_means(selector: Selector, subset: Any) -> Findings:
             "potential_outcome_means() needs a treatment that is as good as random given the "
             "covariates. An instrument identifies effects, and not these levels."
         )
-    rows, notes = selector.subset(subset)
-    notes += check_rows(selector, rows, "all", "The selected rows")
+    found, (rows, notes) = selector.averages.arm_scores(arms), selector.subset(subset)
+    rows, of_scores = scored_rows(selector, found, rows)
     units = problem.units.take(rows)
-    scores, noise = (
-        (level[:, None] + gain)[rows].T
-        for level, gain in zip(baseline_scores(selector), arm_gains(selector, arms), strict=True)
-    )
+    scores = (found.level[:, None] + found.gains)[rows].T
+    noise = (found.level_noise[:, None] + found.noise)[rows].T
     parts = [weighted_mean(own, units, factor) for own, factor in zip(scores, noise, strict=True)]
     outcome, received = selector.scores[0].outcome, problem.effects.treatment_values(problem.data)
     arm_of = np.where(received.any(axis=1), received @ arms.others, arms.baseline)[rows]
@@ -76,6 +63,6 @@ def outcome_means(selector: Selector, subset: Any) -> Findings:
         combine(parts, units),
         pd.Index(arms.labels, name=arms.name),
         "Potential outcome means",
-        ["Each is the mean outcome if all rows were in that arm.", *notes],
+        ["Each is the mean outcome if all rows were in that arm.", *notes, *of_scores],
         bounds=problem.base.bounds,
     )

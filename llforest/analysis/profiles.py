@@ -44,7 +44,7 @@ def group_profiles(selector: Selector, variables: Any, groups: Any, target_sampl
     target, rows = selector.scores[0].checked_target(target_sample), usable_rows(selector.state)
     traits, units = _traits(selector, variables), selector.averages.population
     notes = population_notes(selector, target) + check_rows(selector, rows, target, "The rows")
-    blocks, folds = [], selector.cross_fit.repeated_folds()
+    blocks, folds = [], selector.state.cross_fit.repeated_folds()
     for output, ranks in enumerate(selector.repeated_ranks):
         numbers = rank_groups(ranks[:, rows], n_groups)
         splits = [[rows[own == group] for group in range(n_groups)] for own in numbers]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from llforest._typing import Floats, Ints
 from llforest.analysis.averages import check_rows
-from llforest.analysis.findings import Findings, RankedEffects
+from llforest.analysis.findings import Findings, OwnRankedEffects, RankedEffects
 from llforest.analysis.selection import Selector
 from llforest.design.columns import Column
 from llforest.design.text import numbers_in
@@ -17,16 +17,17 @@ from llforest.errors import DataError, OptionError
 from llforest.inference.rate import SHARES, Ranking, rank_average
 from llforest.inference.uncertainty import SamplingDistribution
 from llforest.options import one_of
-from llforest.tuning.crossfit import N_SPLITS
+from llforest.tuning.crossfit import N_SPLITS, TRAINING_SHARE
 
 
 @dataclass(frozen=True)
 class _Rule:
-    """`priorities` has splits x rows for each output."""
+    """`priorities` has splits x rows for each output. A rule that `is_own` predicts that output."""
 
     name: str
     priorities: list[Floats]
     notes: list[str]
+    is_own: bool = False
 
 
 def rank_effects(selector: Selector, priorities: Any, target: str, subset: Any) -> Findings:
@@ -45,7 +46,12 @@ def rank_effects(selector: Selector, priorities: Any, target: str, subset: Any) 
     if problem.units.crossed is not None:
         notes.append("Half-samples draw only the first kind of cluster, and ignore the second.")
     rankings = [
-        Ranking(scores.values[rows], scores.debiasing[rows], rule.priorities[scores.output])
+        Ranking(
+            scores.values[rows],
+            scores.debiasing[rows],
+            rule.priorities[scores.output],
+            TRAINING_SHARE,
+        )
         for scores in selector.scores
         for rule in rules
     ]
@@ -60,8 +66,11 @@ def rank_effects(selector: Selector, priorities: Any, target: str, subset: Any) 
         {"estimate": rate.toc.ravel(), "std_err": rate.toc_se.ravel()},
         outputs.stack([points] * len(outputs)),
     )
-    title = "Rank-weighted average treatment effect"
-    return RankedEffects.of(selector.state, areas, outputs.repeat(labels), title, notes, toc=toc)
+    title, kind = "Rank-weighted average treatment effect", RankedEffects
+    if len(rules) == 1 and rules[0].is_own:
+        kind = OwnRankedEffects
+        notes.append("P-values are one-sided: a learnt rule does worse than none only by chance.")
+    return kind.of(selector.state, areas, outputs.repeat(labels), title, notes, toc=toc)
 
 
 def _with_differences(areas: SamplingDistribution) -> SamplingDistribution:
@@ -95,12 +104,14 @@ def _rule(selector: Selector, rows: Ints, column: Column | None) -> _Rule:
     averaged = [f"Cross-fitted results are the mean over {N_SPLITS} random splits."]
     if column is None:
         ranks = list(selector.repeated_ranks[:, :, rows])
-        return _Rule("cross-fitted predicted effect", ranks, averaged)
+        return _Rule("cross-fitted predicted effect", ranks, averaged, is_own=True)
     n_outputs = len(selector.outputs)
     if own := selector.own_rule(column):
         name = f"cross-fitted {selector.prediction_name(own.output)}"
         ranks = [own.sign * selector.repeated_ranks[own.output][:, rows]] * n_outputs
-        return _Rule(name if own.sign > 0 else f"{name}, reversed", ranks, averaged)
+        if own.sign < 0:
+            return _Rule(f"{name}, reversed", ranks, averaged)
+        return _Rule(name, ranks, averaged, is_own=n_outputs == 1)
     chosen = column.take(rows)
     values = chosen.values if chosen.kind == "date" else numbers_in(chosen, "priorities")
     if np.isnan(values).any():

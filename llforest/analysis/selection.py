@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from llforest._typing import Floats, Ints, Mask
+from llforest.analysis.held_out import HeldOutEffects, cross_fitted, own_learner
 from llforest.analysis.learnt_rules import follows_best_rule, mark_of
 from llforest.analysis.missing import require_covariates, usable_rows
 from llforest.analysis.pointwise import calibration_slopes
@@ -18,7 +19,7 @@ from llforest.engine.sampling import some_rows
 from llforest.errors import DataError, DataWarning, OptionError, warn
 from llforest.families.state import EffectState
 from llforest.inference import leakage
-from llforest.tuning.crossfit import MIN_CLUSTERS
+from llforest.tuning.crossfit import MIN_CLUSTERS, weighted_clusters
 from llforest.user_code import user_variables
 
 _ROWS_CHECKED = 3000
@@ -51,7 +52,8 @@ class Selector:
         self.state, self.data, self.outputs = state, state.problem.data, state.problem.outputs
         self.equation, self.wording = state.problem.effects, state.wording
         self.averages, self.scores = state.averages, state.averages.scores
-        self.cross_fit, self.comparison = state.cross_fit, state.wording.comparison(state.problem)
+        self.comparison = state.wording.comparison(state.problem)
+        self.can_cross_fit = len(weighted_clusters(state.problem.base)) >= MIN_CLUSTERS
         usable = np.flatnonzero(self.state.usable)
         self._checked = some_rows(len(usable), _ROWS_CHECKED, 0)
         self.checked_rows = usable[self._checked]
@@ -65,13 +67,19 @@ class Selector:
     def ranks(self) -> Floats:
         """Each row's cross-fitted rank by predicted effect, as outputs x rows."""
         require_covariates(self.state, "ranking by predicted effect")
-        return self.cross_fit.ranks()
+        return self.state.cross_fit.ranks()
 
     @cached_property
     def repeated_ranks(self) -> Floats:
         """Such ranks from several splits, as outputs x splits x rows."""
         require_covariates(self.state, "ranking by predicted effect")
-        return self.cross_fit.repeated_ranks()
+        return self.state.cross_fit.repeated_ranks()
+
+    @cached_property
+    def held_out_effects(self) -> HeldOutEffects:
+        """The forest's own estimator, cross-fitted."""
+        require_covariates(self.state, "ranking by predicted effect")
+        return cross_fitted(self.state, own_learner(self.state))
 
     def column(self, value: Any, argument: str) -> Column:
         """Return a column of the frame, an expression of its columns, or a vector."""
@@ -112,8 +120,7 @@ class Selector:
 
     def own_rule(self, column: Column) -> OwnRule | None:
         """Recognise a column that cross-fitted ranks can stand in for: the forest's predictions."""
-        can_cross_fit = len(self.cross_fit.clusters) >= MIN_CLUSTERS
-        if not can_cross_fit or column.is_factor or self._is_covariate(column):
+        if not self.can_cross_fit or column.is_factor or self._is_covariate(column):
             return None
         values, known = self._values(column)
         for output, predictions in self._predictions:
@@ -121,6 +128,16 @@ class Selector:
                 is_covariate = leakage.is_from_one_covariate(values, self._x[known])
                 return None if is_covariate else OwnRule(output, sign)
         return None
+
+    def are_own_predictions(self, columns: list[Column]) -> bool:
+        """Whether a column for each output holds the forest's predictions, and can be replaced."""
+        return self.can_cross_fit and all(
+            any(
+                output == k and np.allclose(column.values[self.checked_rows], predictions, 1e-6, 0)
+                for output, predictions in self._predictions
+            )
+            for k, column in enumerate(columns)
+        )
 
     def prediction_name(self, output: int) -> str:
         """Name one output's predictions."""
@@ -154,8 +171,9 @@ class Selector:
             message = (
                 f"{column.name!r} appears to be made from {source}. It then shares noise with the "
                 "scores, so effects differ by it even if the true effect is constant, and these "
-                "tests and intervals are not valid. cate_table() and "
-                "rank_average_treatment_effect(), with no argument, cross-fit the predictions."
+                "tests and intervals are not valid. cate_table(), qini_curve() and "
+                "rank_average_treatment_effect(), with no argument, cross-fit the predictions, as "
+                "compare_effects() does with an unfitted learner."
             )
         elif assigned := self._assignment_behind(column):
             message = (
@@ -206,7 +224,7 @@ class Selector:
 
     def _is_cross_fitted(self, column: Column) -> bool:
         """Whether a column is made from the groups that `effect_groups` gave."""
-        if len(self.cross_fit.clusters) < MIN_CLUSTERS or not self.state.problem.has_covariates:
+        if not (self.can_cross_fit and self.state.problem.has_covariates):
             return False
         values, known = self._values(column)
         return any(leakage.follows(values, own[self.checked_rows[known]]) for own in self.ranks)

@@ -44,7 +44,7 @@ class InstrumentalForest(CausalForest, family=instrumental):
         )
 
     def _diagnostics(self) -> list[Callable[[], Findings]]:
-        return [self._first_stage, *super()._diagnostics()]
+        return [self._first_stage]
 
 
 @documented()

@@ -1,7 +1,7 @@
 """The rows that a forest is fitted on, and how a user's later arguments are matched to them."""
 
 from collections.abc import Mapping, Sized
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -58,6 +58,15 @@ class TrainingData:
     def source(self) -> "TrainingData":
         """The data in the caller's own rows. Only a family that rearranges them has other data."""
         return self
+
+    def take(self, rows: Ints) -> "TrainingData":
+        """Return some of the rows, coded as all of them are."""
+        table, roles = (
+            {name: column.take(rows) for name, column in each.items()}
+            for each in (self.table, self.roles)
+        )
+        index, kept = self.index[rows], np.ones(len(rows), bool)
+        return replace(self, table=table, roles=roles, index=index, kept=kept, given_index=index)
 
     def matrix(self) -> Floats:
         """Return the covariates."""

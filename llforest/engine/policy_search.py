@@ -14,7 +14,7 @@ from llforest.engine.runner import Runner
 
 EXACT_DEPTH = 2
 # A split must earn this share of the rewards' size, so that rounding never makes one.
-_TOLERANCE = 1e-11
+TOLERANCE = 1e-11
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def best_rule(x: Floats, rewards: Floats, depth: int, runner: Runner) -> Rule:
     if depth == 0 or x.size == 0:
         return int(totals.argmax())
     ranks = np.array([_ranks(column) for column in x.T], np.int32)
-    most, best, tolerance = totals.max(), None, _TOLERANCE * np.abs(rewards).sum()
+    most, best, tolerance = totals.max(), None, TOLERANCE * np.abs(rewards).sum()
     for lookahead in range(1, min(depth, EXACT_DEPTH) + 1):
         node = _Node(x, ranks, np.ascontiguousarray(rewards), lookahead)
         for earned, cut in runner.map(_best_cut, node, range(x.shape[1]), "Searching rules"):
@@ -107,12 +107,12 @@ def _best_cut(node: _Node, column: int, cancelled: Array) -> tuple[float, Cut | 
         if earned[size] > most:
             # If no value is missing here, a later one follows the larger child.
             missing_left = n_first > 0 if n_missing else 2 * size >= len(order)
-            threshold = _roundest(ordered[size - 1], ordered[size])
+            threshold = roundest(ordered[size - 1], ordered[size])
             most, best = earned[size], Cut(column, threshold, missing_left)
     return most, best
 
 
-def _roundest(low: float, high: float) -> float:
+def roundest(low: float, high: float) -> float:
     """Return a short number from `low` to below `high`, so that a printed rule is exact."""
     if np.isnan(high):
         return np.inf

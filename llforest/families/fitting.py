@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from llforest._typing import Ints
 from llforest.design.training import TrainingData
 from llforest.engine.blend import Blend
 from llforest.engine.model import Model
 from llforest.engine.runner import Runner
+from llforest.engine.sampling import derive_seed
 from llforest.errors import DataError
 from llforest.families.fixed_effects import with_fixed_effects
+from llforest.families.parts.equation import BLEND, ESTIMATOR, FOREST, SUPPLIED
 from llforest.families.parts.family import Family
 from llforest.families.parts.joint_fit import effect_pilot, joint_fit
 from llforest.families.parts.means import BlendedLearners, MeanLearners
@@ -27,6 +30,8 @@ from llforest.tuning.fitting import fit_model
 from llforest.tuning.nuisance_forests import NuisanceForests
 from llforest.tuning.user_estimators import UserEstimator
 
+_LEAST_REFIT_TREES = 100
+
 
 def for_data(family: Family, data: TrainingData) -> Family:
     """Return a family with the further parts that some data call for."""
@@ -37,13 +42,57 @@ def fit_problem(
     family: Family, problem: Problem, runner: Runner, estimators: Mapping[str, Any]
 ) -> State:
     """Fit everything. `estimators` are the user's own, for some of the nuisances."""
-    options = problem.options
-    forests = NuisanceForests.on(problem.adjusted, problem.for_nuisances(options), runner)
-    search = GlobalSearch(problem.adjusted, forests.candidates, options, runner)
+    forests, search = _learners(problem, runner)
     supplied = _with_learnt(family, problem, estimators) if estimators else problem
-    has_global_fit = bool(options.global_fit) and search.has_enough_data
+    has_global_fit = bool(problem.options.global_fit) and search.has_enough_data
     learners = BlendedLearners(forests, search) if has_global_fit else MeanLearners(forests)
-    problem = replace(problem, nuisances=family.nuisances.estimate(supplied, learners))
+    sources = {
+        role.name: _source(role.name, problem.data, estimators, has_global_fit)
+        for role in family.equation.roles
+        if role.is_nuisance
+    }
+    nuisances = replace(family.nuisances.estimate(supplied, learners), sources=sources)
+    return _fit_given_nuisances(
+        family, replace(problem, nuisances=nuisances), supplied, forests, search
+    )
+
+
+def refit(family: Family, problem: Problem, rows: Ints, runner: Runner) -> State:
+    """Fit the same estimator on some rows, with fewer trees, starting from the same nuisances."""
+    asked = problem.options
+    options = replace(
+        asked,
+        num_trees=min(asked.num_trees, max(_LEAST_REFIT_TREES, asked.num_trees // 4)),
+        ci_group_size=1,
+        global_fit="auto" if asked.global_fit else False,
+        seed=derive_seed(asked.seed, "refit"),
+    )
+    data, nuisances = problem.data.take(rows), problem.nuisances.take(rows)
+    problem = replace(problem, data=data, options=options, x=problem.x[rows], nuisances=nuisances)
+    return _fit_given_nuisances(family, problem, problem, *_learners(problem, runner))
+
+
+def _learners(problem: Problem, runner: Runner) -> tuple[NuisanceForests, GlobalSearch]:
+    forests = NuisanceForests.on(problem.adjusted, problem.for_nuisances(problem.options), runner)
+    return forests, GlobalSearch(problem.adjusted, forests.candidates, problem.options, runner)
+
+
+def _source(name: str, data: TrainingData, estimators: Mapping[str, Any], is_blended: bool) -> str:
+    if name in estimators:
+        return f"{ESTIMATOR}{type(estimators[name]).__name__}"
+    return SUPPLIED if data.columns_of(name) else BLEND if is_blended else FOREST
+
+
+def _fit_given_nuisances(
+    family: Family,
+    problem: Problem,
+    supplied: Problem,
+    forests: NuisanceForests,
+    search: GlobalSearch,
+) -> State:
+    """Fit the rest. `supplied` is the problem in which the user's estimators gave values."""
+    options, runner = problem.options, search.runner
+    has_global_fit = bool(options.global_fit) and search.has_enough_data
     joint = None
     if has_global_fit and family.nuisances.allows_joint_fit(problem):
         nuisances, joint = joint_fit(

@@ -22,6 +22,7 @@ from llforest.families.parts.means import MeanLearners
 from llforest.families.parts.nuisances import EffectNuisances, Within
 from llforest.families.parts.problem import Problem
 from llforest.families.parts.scores import Scores
+from llforest.families.parts.statements import Statement
 from llforest.families.parts.wording import Facts, Section
 from llforest.options import Options
 from llforest.tuning.loss import Objective
@@ -99,6 +100,14 @@ class InstrumentNuisances(EffectNuisances):
         compliance = _compliance(problem, learners.forests, w_hat, z_hat)
         return found.replacing(w_hat=w_hat, compliance=compliance)
 
+    def describe(self, problem: Problem) -> list[Statement]:
+        """Add the first stage."""
+        shrunk = (
+            "A further forest gives the local first stage, and where that is weak the effects are "
+            "shrunk towards the pooled estimate"
+        )
+        return [*super().describe(problem), Statement(shrunk)]
+
     def absorbed(self, w_hat: Floats, within: Within) -> tuple[Nuisances, Floats | None]:
         """Add z_hat and the compliance, and return the part of the treatment that is moved."""
         roles, w_hat = within.problem.data.roles, w_hat[:, 0]
@@ -128,6 +137,14 @@ class InstrumentWording(CausalWording):
     def role_facts(self, problem: Problem) -> Facts:
         """Name the instrument too."""
         return [*super().role_facts(problem), ("Instrument", problem.data.roles["instrument"].name)]
+
+    def assumption(self, problem: Problem) -> str:
+        """State the instrument's three conditions."""
+        return (
+            f"that the instrument, {problem.data.roles['instrument'].name}, is as good as random "
+            "given what is adjusted for, acts only through the treatment, and moves it one way; so "
+            "effects are those on compliers"
+        )
 
     def spread_columns(self, scores: Scores) -> dict[str, Floats]:
         """Add the compliance."""

@@ -17,6 +17,7 @@ from llforest.families.parts.equation import Equation, Nuisances
 from llforest.families.parts.family import Family
 from llforest.families.parts.outputs import Outputs
 from llforest.families.parts.problem import Fit, Problem
+from llforest.families.parts.statements import Statement
 from llforest.families.parts.wording import Facts, Section, Wording, spread_table
 from llforest.options import Options
 from llforest.tuning.loss import Objective
@@ -92,6 +93,11 @@ class ProbabilityWording(Wording):
     def axis_label(self, problem: Problem) -> str:
         """Name the probability."""
         return f"probability of {problem.outcome_name}"
+
+    def estimand(self, problem: Problem) -> list[Statement]:
+        """Count the classes."""
+        classes = f"each of the {len(problem.outputs)} classes of {problem.outcome_name}"
+        return [Statement(f"We estimate the probability of {classes} given covariates")]
 
     def outcome_notes(self, problem: Problem) -> list[str]:
         """Say nothing, as no class counts as one."""

@@ -17,7 +17,8 @@ from llforest.engine.sample import Sample
 from llforest.families.parts.equation import Equation, Nuisances
 from llforest.families.parts.family import Family
 from llforest.families.parts.outputs import Outputs
-from llforest.families.parts.problem import Fit
+from llforest.families.parts.problem import Fit, Problem
+from llforest.families.parts.statements import Statement, listed
 from llforest.families.parts.wording import Section, Wording
 from llforest.options import Options, quantile_levels
 from llforest.tuning.lasso import ScreeningLasso
@@ -130,6 +131,15 @@ class QuantileWording(Wording):
 
     title = "Quantile"
     loss_name = short_loss_name = "pinball loss"
+
+    def estimand(self, problem: Problem) -> list[Statement]:
+        """List the levels."""
+        levels = listed([f"{level:g}" for level in problem.outputs.labels])
+        return [
+            Statement(
+                f"We estimate the {levels} quantiles of {problem.outcome_name} given covariates"
+            )
+        ]
 
     def section(self, fit: Fit) -> Section:
         """Tabulate how many outcomes fall below each quantile."""

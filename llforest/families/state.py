@@ -4,28 +4,29 @@ It never changes. What is costly to work out is kept in cached properties.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
 
-from llforest._typing import Floats, Ints
+from llforest._typing import Floats
 from llforest.engine.blend import Blend
 from llforest.engine.runner import Runner
 from llforest.engine.sampling import derive_seed, some_rows
+from llforest.engine.terms import candidate_terms
 from llforest.errors import DataWarning
 from llforest.families.parts.averaging import Averages, Debiasing
 from llforest.families.parts.data_cautions import data_cautions
 from llforest.families.parts.family import Family
+from llforest.families.parts.held_out import objective_on, pattern_evidence
 from llforest.families.parts.problem import Fit, Problem
 from llforest.families.parts.scores import Caution
 from llforest.families.parts.wording import EffectWording, Section, Wording
 from llforest.global_fit import description
 from llforest.global_fit.learner import GlobalFit
+from llforest.inference.heterogeneity import AverageRatio, Evidence
 from llforest.tuning.crossfit import CrossFit
 from llforest.tuning.fitting import TunedForest
-from llforest.tuning.loss import Objective
-from llforest.tuning.nuisance_forests import NuisanceForests
 
 _ROWS_DESCRIBED = 500
 
@@ -109,25 +110,22 @@ class EffectState(State):
         return self.wording.effect_section(self.averages, np.flatnonzero(self.usable))
 
     @cached_property
+    def evidence(self) -> Evidence:
+        """What the residuals of a constant effect say for each simple pattern."""
+        return pattern_evidence(self.problem, self.averages.strata, self.runner)
+
+    @cached_property
+    def heterogeneity(self) -> AverageRatio:
+        """The test of a constant effect."""
+        return self.evidence.test()
+
+    @cached_property
     def cross_fit(self) -> CrossFit:
         """The refits that rank rows without their own outcomes."""
-        base, options, strata = self.problem.base, self.problem.options, self.averages.strata
-        n_outputs = len(self.problem.outputs)
-        return CrossFit(base, n_outputs, self._objective_on, options, self.runner, strata)
-
-    def _objective_on(self, rows: Ints, forests: NuisanceForests) -> Objective | None:
-        problem, base = self.problem, forests.base
-        if not problem.effects.is_estimable(problem.data, rows):
-            return None
-        nuisances = problem.nuisances.take(rows)
-        if "y_hat" not in problem.data.roles:
-            if problem.data.with_controls is not None:
-                adjusted = replace(base, x=problem.adjusted.x[rows])
-                options = problem.for_nuisances(forests.options)
-                forests = NuisanceForests.on(adjusted, options, forests.runner, forests.quick)
-            y_hat = self.family.nuisances.outcome_mean_on(problem, rows, forests)
-            nuisances = nuisances.replacing(y_hat=y_hat)
-        return problem.equation.objective(problem.data, rows, base, nuisances, problem.options)
+        problem, base = self.problem, self.problem.base
+        options = replace(problem.options, min_node_size=self.tuned.options.min_node_size)
+        candidates, on_rows = candidate_terms(base.x, base.weight), partial(objective_on, problem)
+        return CrossFit(base, candidates, self.evidence, on_rows, options, self.runner)
 
 
 def state_of(

@@ -21,11 +21,6 @@ from llforest.tuning.blending import choose_shares
 from llforest.tuning.loss import Objective
 from llforest.tuning.nuisance_forests import NuisanceForests
 
-# No row counts as quieter than this share of the median row's noise.
-_LEAST_NOISE = 0.2
-# Rough weights are nearly as good as exact ones.
-_NOISE_TREES = 125
-
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
@@ -65,7 +60,7 @@ def fit_pilot(
     overall = (functions * task.multipliers).sum(axis=1, keepdims=True)
     objective = Objective.of(replace(base, outcomes=task.target[:, None]), search.options)
     residual = task.target - choose_shares(objective, [local[:, None], overall]).estimates[:, 0]
-    noise = _noise(residual, task.weight, forests)
+    noise = forests.noise(residual)
     precision = 1 / noise / np.average(1 / noise, weights=task.weight)
     return Pilot(task, precision, _excess(task, local, residual, noise))
 
@@ -76,24 +71,13 @@ def _reliability(task: Task, level: Floats) -> float:
     The slope is shrunk by James and Stein's rule.
     """
     rows = np.flatnonzero(task.weight)
-    columns, units = (
-        np.hstack([level, task.multipliers]),
-        Units(task.weight),
-    )
+    columns, units = np.hstack([level, task.multipliers]), Units(task.weight)
     try:
         slope = regress(task.target[rows], columns[rows], units.take(rows))[0]
     except DataError:
         return 0.0
     variance = float(slope.influence @ slope.influence)
     return min(1.0, slope.value - variance / slope.value) if slope.value > variance**0.5 else 0.0
-
-
-def _noise(residual: Floats, weight: Floats, forests: NuisanceForests) -> Floats:
-    """Estimate the residuals' mean size, which is far steadier than their variance."""
-    share = min(forests.tree_share, _NOISE_TREES / forests.options.num_trees)
-    size = replace(forests, quick=True, tree_share=share).mean(np.abs(residual), "noise")
-    least = _LEAST_NOISE * np.median(size[(weight > 0) & (size > 0)]) if size.any() else 1.0
-    return np.asarray(np.maximum(size, least))
 
 
 def _excess(task: Task, local: Floats, residual: Floats, noise: Floats) -> Floats:

@@ -121,6 +121,20 @@ def _independent_gaps(
     return np.asarray(gaps[varies] / np.sqrt(variances[varies]))
 
 
+def one_sided_test(distribution: SamplingDistribution, contrast: Floats) -> Any:
+    """Test that a contrast between groups is zero, against its being positive."""
+    effect = contrast @ np.nan_to_num(distribution.params)
+    error = np.sqrt(contrast @ np.nan_to_num(distribution.cov) @ contrast)
+    df = contrast_df(distribution, contrast[None], of_groups=True)
+    test = ContrastResults(
+        t=effect / error, sd=np.array([error]), effect=np.array([effect]), df_denom=df
+    )
+    test.pvalue = float(upper_tail(effect / error, np.array(df)))
+    # Scripts read every joint test by these names too.
+    test.df_num, test.fvalue = 1, test.statistic**2
+    return test
+
+
 class SupTResults(ContrastResults):
     """A joint test by the most significant of several t statistics."""
 

@@ -22,12 +22,13 @@ class Ranking:
     """Scores, and a rule that ranks them. `noise` is the factor on the outcome in each score.
 
     `priorities` is splits x rows: one row if they are given, and one for each random split if they
-    are cross-fitted.
+    are cross-fitted. Each is then learnt from a `training_share` of the rows.
     """
 
     scores: Floats
     noise: Floats
     priorities: Floats
+    training_share: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -45,29 +46,35 @@ def rank_average(
     """Estimate AUTOC or QINI for each ranking, with errors from half-samples of clusters."""
     count = units.count
     halves = [rng.permutation(count) < count // 2 for _ in range(N_HALF_SAMPLES)]
-    estimates, errors, df = [], [], []
+    estimates, errors, of_ranks, df = [], [], [], []
     for ranking in rankings:
         curves = np.array(
             [_curves(ranking.scores, split, target, units, halves) for split in ranking.priorities]
         )
         estimates.append(curves[:, 0].mean(axis=0))
-        errors.append(_errors_of_mean(curves[:, 1:]))
+        errors.append(curves[:, 1:].mean(axis=0))
+        of_ranks.append(_variance_of_ranks(curves[:, 1:], ranking.training_share))
         df.append(_degrees_of_freedom(ranking.priorities[0], ranking.noise, target, units))
-    whole, draws = np.array(estimates), np.array(errors)
-    cov = np.atleast_2d(np.cov(draws[:, :, 0]))
+    whole, draws, further = np.array(estimates), np.array(errors), np.array(of_ranks)
+    cov = np.atleast_2d(np.cov(draws[:, :, 0])) + np.diag(further[:, 0])
     areas = SamplingDistribution(whole[:, 0], cov, len(units.weight), np.array(df), units.max_df)
-    return Rate(areas, whole[:, 1:], draws[:, :, 1:].std(axis=1, ddof=1))
+    return Rate(areas, whole[:, 1:], np.sqrt(draws.var(axis=1, ddof=1) + further)[:, 1:])
 
 
-def _errors_of_mean(halves: Floats) -> Floats:
-    """Return draws of the error of a mean over splits, from splits x half-samples x statistics.
+def _variance_of_ranks(halves: Floats, training_share: float) -> Floats:
+    """Return the variance that half-samples miss, from splits x half-samples x statistics.
 
-    They are scaled to the variance of a single split, which a mean cannot exceed. Half-samples
-    of the mean itself would hold the ranks fixed, and across splits rows do rank each other.
+    They hold the ranks fixed. But across splits, rows rank each other, so the part of the mean rank
+    that is chance counts twice. That part is at most all that the splits have in common. It is also
+    at most what their disagreement implies, since each rests on only a share of the rows.
     """
-    mean, single = halves.mean(axis=0), halves.var(axis=1).mean(axis=0)
-    variance = mean.var(axis=0)
-    return np.asarray(mean * np.sqrt(single / np.where(variance > 0, variance, 1)))
+    n_splits, of_mean = len(halves), halves.mean(axis=0).var(axis=0)
+    if n_splits == 1:
+        return np.zeros(len(of_mean))
+    between = (halves.var(axis=1).mean(axis=0) - of_mean) * n_splits / (n_splits - 1)
+    common = of_mean - between / n_splits
+    implied = between * training_share / (1 - training_share)
+    return np.asarray(np.maximum(0, np.minimum(common * (1 - 1 / n_splits), implied)))
 
 
 def _degrees_of_freedom(priority: Floats, noise: Floats, target: str, units: Units) -> float:

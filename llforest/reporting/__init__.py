@@ -11,7 +11,15 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from statsmodels.iolib.summary import Summary
 
-    from llforest.reporting import estimates, plots, study_plots, study_summaries, summary, tuning
+    from llforest.reporting import (
+        estimates,
+        plots,
+        study_plots,
+        study_summaries,
+        summary,
+        tables,
+        tuning,
+    )
 else:
     Axes = Summary = Any
 
@@ -22,4 +30,4 @@ else:
 
 
 __all__ = ["Axes", "Summary"]
-__all__ += ["estimates", "plots", "study_plots", "study_summaries", "summary", "tuning"]
+__all__ += ["estimates", "plots", "study_plots", "study_summaries", "summary", "tables", "tuning"]

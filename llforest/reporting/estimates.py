@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from llforest.analysis.findings import Curve, EventStudy, Findings, GroupEffects
+from llforest.analysis.findings import Curve, EventStudy, Findings, GroupEffects, RankedGroups
 from llforest.errors import some_of
 from llforest.inference.hypotheses import anderson_rubin, pointwise_alpha
 from llforest.reporting.tables import Report, TextTable, estimates_table
@@ -36,6 +36,8 @@ def findings_summary(found: Findings, alpha: float) -> Report:
 def _result(test: Any) -> str:
     if test.distribution == "sup-t":
         name = f"sup-t over {test.df_num}, with |t({test.df_denom:.0f})|"
+    elif test.distribution == "t":
+        name = "z" if np.isinf(test.df_denom) else f"t({test.df_denom:.0f})"
     elif test.distribution == "F":
         name = f"F({test.df_num:.0f}, {test.df_denom:.0f})"
     else:
@@ -74,7 +76,8 @@ def _equality_notes(found: GroupEffects) -> list[str]:
     if test is None:
         return []
     within = f" within each {found.index.names[0]}" if np.any(found.output_of) else ""
-    notes = [f"Joint test of equal effects{within}: {_result(test)}."]
+    against = ", against rising ones" if isinstance(found, RankedGroups) else ""
+    notes = [f"Joint test of equal effects{within}{against}: {_result(test)}."]
     if len(small := found.index[found.small_groups]):
         notes.append(f"Small groups borrow a variance from the others there: {some_of(small)}.")
     if len(left_out := found.index[np.isnan(found.std_err)]):

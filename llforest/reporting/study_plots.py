@@ -1,4 +1,4 @@
-"""Plots of balance, sensitivity, groups and policy trees."""
+"""Plots of balance, sensitivity, groups, budgets and policy trees."""
 
 import textwrap
 from typing import Any
@@ -8,6 +8,7 @@ import pandas as pd
 
 from llforest.analysis.balance import Differences
 from llforest.analysis.policy_trees import Policy
+from llforest.analysis.qini import Qini
 from llforest.analysis.sensitivity import Confounding
 from llforest.engine.policy_search import Rule, Split
 from llforest.inference.omitted_variables import strength
@@ -20,6 +21,7 @@ from llforest.reporting.drawing import (
     legend_text,
     name_rows,
     new_axes,
+    shade,
 )
 
 _MOST_COVARIATES = 30
@@ -94,6 +96,23 @@ def profile(frame: pd.DataFrame, variable: str, label: str, ax: Axes | None) -> 
         ax.set_xticks(range(1, len(own) + 1))
     if len(parts) > 1:
         ax.legend()
+    return ax
+
+
+def qini(found: Qini, alpha: float, ax: Axes | None) -> Axes:
+    """Draw the gain with its intervals and its band, and each rival's as a thin line."""
+    ax = new_axes(ax, "Qini curve", "spend per row", f"gain in {found.curve.outcome} per row")
+    frame, level = found.curve.frame(alpha), f"{100 * (1 - alpha):g}%"
+    [line] = ax.plot(frame.index, frame["estimate"], label="targeted", linewidth=2)
+    for kind, name, shading in (("ci", "pointwise", 0.36), ("band", "simultaneous", 0.2)):
+        shade(ax, frame.index, frame[f"{kind}_lower"], frame[f"{kind}_upper"], line)
+        ax.plot([], [], color=line.get_color(), alpha=shading, linewidth=8, label=f"{name} {level}")
+    for position, (name, gains) in enumerate(found.rival_gains.items()):
+        style = {"color": f"C{position}", "linewidth": 1} if position else GUIDE | {"color": "k"}
+        ax.plot(frame.index, gains, label=legend_text(name), **style)
+    ax.axhline(0, color="0.5", linewidth=0.8)
+    ax.set_xlim(left=0)
+    ax.legend()
     return ax
 
 

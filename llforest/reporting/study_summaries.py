@@ -4,10 +4,15 @@ import pandas as pd
 
 from llforest.analysis.balance import Differences
 from llforest.analysis.findings import Findings
+from llforest.analysis.heterogeneity import Heterogeneity
 from llforest.analysis.policy_trees import Policy
+from llforest.analysis.qini import Qini
 from llforest.analysis.sensitivity import Confounding
+from llforest.inference.heterogeneity import N_FLIPS
 from llforest.reporting.estimates import findings_summary
-from llforest.reporting.tables import Report, format_number, frame_table
+from llforest.reporting.tables import Report, TextTable, format_number, frame_table, list_table
+
+_SPENDS_SHOWN = (0.1, 0.2, 0.5, 0.8)
 
 
 def _formatted(frame: pd.DataFrame, styles: dict[str, str]) -> pd.DataFrame:
@@ -70,6 +75,35 @@ def profiles_summary(found: Findings, alpha: float) -> Report:
         f"Outcome: {found.outcome}. Rows: {found.distribution.nobs}.",
     ]
     return Report([frame_table(found.title, wide)], [*notes, *found.notes])
+
+
+def heterogeneity_table(found: Heterogeneity) -> TextTable:
+    """Lay out the test in a line or two."""
+    facts = [("P-value", f"{found.pvalue:.4f}")]
+    if found.is_significant:
+        facts.append(("Strongest pattern", found.leading.index[0]))
+    return list_table(found.title, facts)
+
+
+def heterogeneity_summary(found: Heterogeneity) -> Report:
+    """Lay out the test, and the patterns behind it if it rejects."""
+    tables = [heterogeneity_table(found)]
+    notes = [
+        f"The statistic, {found.statistic:.3g}, is the log of the average likelihood ratio of "
+        f"{found.n_patterns} patterns: lines, squares, steps and interactions. The p-value is from "
+        f"{N_FLIPS:,} random flips of the scores' signs."
+    ]
+    if found.is_significant:
+        shares = found.leading.map("{:.0%}".format).to_frame()
+        tables.append(frame_table("Shares of the evidence", shares))
+        notes.append("Patterns stand in for each other, so the shares are no test of any one.")
+    return Report(tables, [*notes, *found.notes])
+
+
+def qini_summary(qini: Qini, alpha: float) -> Report:
+    """Lay out the gains at a few spends."""
+    spends = [float(f"{share * qini.grid[-1]:.3g}") for share in _SPENDS_SHOWN]
+    return findings_summary(qini.gains(list(dict.fromkeys(spends))), alpha)
 
 
 def policy_summary(policy: Policy, alpha: float) -> Report:

@@ -1,5 +1,7 @@
 """The summary of a fitted forest."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,21 +9,26 @@ import numpy as np
 import pandas as pd
 
 from llforest.analysis.findings import Findings, design_notes
+from llforest.analysis.heterogeneity import Heterogeneity
 from llforest.analysis.missing import out_of_bag_remedy
 from llforest.engine.terms import LINEAR, SQUARE
+from llforest.errors import DataError
+from llforest.families.parts.statements import listed
 from llforest.families.parts.wording import Section
 from llforest.families.state import State
 from llforest.global_fit.description import terms_table
-from llforest.global_fit.learner import GlobalFit
 from llforest.reporting.estimates import findings_table, interval_notes
+from llforest.reporting.study_summaries import heterogeneity_table
 from llforest.reporting.tables import Report, TextTable, facts_table, frame_table, list_table
 from llforest.reporting.tuning import tuning_facts
 
 _VARIABLES_SHOWN = 12
 
-_TERMS_SHOWN = 8
+_TERMS_SHOWN = 6
 # Terms that fewer of the global fit's members have are mostly noise.
-_LEAST_FOUND = 0.25
+_LEAST_FOUND = 0.5
+# A global fit of a mean must beat a constant by this many standard errors to have its terms shown.
+_EVIDENT = 2.0
 
 
 @dataclass
@@ -31,7 +38,17 @@ class Headline:
     averages: list[Findings] = field(default_factory=list)
     averages_title: str = ""
     others: list[Findings] = field(default_factory=list)
+    heterogeneity: Heterogeneity | None = None
     notes: list[str] = field(default_factory=list)
+
+    @contextmanager
+    def noting_errors(self) -> Iterator[None]:
+        """Turn the reason why something cannot be estimated into a note."""
+        try:
+            yield
+        except DataError as error:
+            if str(error) not in self.notes:
+                self.notes.append(str(error))
 
 
 def forest_summary(
@@ -40,6 +57,8 @@ def forest_summary(
     """Lay out the summary. `errors` holds the mean loss of each kind."""
     problem, wording = state.problem, state.wording
     title = f"{'Local Linear ' if problem.corrected else ''}{wording.title} Forest"
+    if others := [f"a {each.name.title()}" for each in state.blend.others]:
+        title = f"Blend of {listed([f'a {title}', *others])}"
     tables = [facts_table(title, _facts(state) + wording.error_facts(state, errors))]
     notes = [*state.cautions, *wording.outcome_notes(problem), *headline.notes]
     if any(design.notes(problem) for design in state.family.designs):
@@ -48,6 +67,8 @@ def forest_summary(
         tables.append(findings_table(headline.averages, title=headline.averages_title))
         notes += interval_notes(headline.averages[0])
     tables += [findings_table([found]) for found in headline.others]
+    if headline.heterogeneity is not None:
+        tables.append(heterogeneity_table(headline.heterogeneity))
     section = state.section() if state.usable.any() else Section()
     tables += [frame_table(title, frame) for title, frame in section.tables.items()]
     notes += [note for note in section.notes if note not in state.cautions]
@@ -61,15 +82,11 @@ def forest_summary(
         notes.append(f"Errors are out of bag. Importance {meaning}.")
     if state.blend.others:
         shares = zip(state.blend.shares, state.blend.learners, strict=True)
-        listed = ", ".join(f"{share:.0%} the {each.name}'s" for share, each in shares)
-        notes.append(f"Estimates are {listed}.")
-    if state.global_fit is not None and len(terms := _global_terms(state, state.global_fit)):
+        parts = listed([f"{share:.0%} the {each.name}'s" for share, each in shares])
+        notes.append(f"Estimates are {parts}.")
+    if _varies(state, headline) and len(terms := _global_terms(state)):
         tables.append(frame_table("Largest global terms", terms))
-        notes.append(
-            f"The global fit is a mean of {len(state.global_fit.ensemble.members)} models, and a "
-            "term's size is the standard deviation of its part in that. These describe the fit, "
-            "and are not tests."
-        )
+        notes.append("A global term's size is the standard deviation of its part. It is no test.")
     if len(state.tuned.split_terms):
         notes.append(
             "Splits are on ridge residuals, so a variable with a linear effect can matter and "
@@ -80,9 +97,22 @@ def forest_summary(
     return Report(tables, notes)
 
 
-def _global_terms(state: State, overall: GlobalFit) -> pd.DataFrame:
+def _varies(state: State, headline: Headline) -> bool:
+    """Whether there is a global fit, and evidence that what it estimates is not constant."""
+    if state.global_fit is None:
+        return False
+    if state.problem.treatments:
+        return headline.heterogeneity is not None and headline.heterogeneity.is_significant
+    objective, rows = state.problem.objective, np.arange(len(state.problem.x))
+    both = np.stack([state.blend.others[-1].out_of_bag, state.global_fit.out_of_bag], axis=1)
+    constant, fitted = objective.losses(both, rows).T
+    return objective.gain(constant, fitted, rows) > _EVIDENT
+
+
+def _global_terms(state: State) -> pd.DataFrame:
+    assert state.global_fit is not None
     names, unit = state.problem.data.design.names, state.problem.unit
-    frame = terms_table(overall.ensemble, state.described_x, names, unit)
+    frame = terms_table(state.global_fit.ensemble, state.described_x, names, unit)
     shown = frame[frame["found in"] >= _LEAST_FOUND].head(_TERMS_SHOWN)
     return shown.assign(**{"found in": shown["found in"].map("{:.0%}".format)})
 

@@ -39,7 +39,8 @@ def _format_label(value: Any) -> str:
     return repr(float(value)).removesuffix(".0") if is_float else format_number(value)
 
 
-def _latex(text: str) -> str:
+def latex(text: str) -> str:
+    """Return a user's text so that LaTeX prints it as it is."""
     return "".join(_LATEX.get(character, character) for character in text)
 
 
@@ -95,10 +96,10 @@ class TextTable(SimpleTable):
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
         """Return a booktabs tabular."""
-        rows = [" & ".join(map(_latex, row)) + r" \\" for row in self.cells]
+        rows = [" & ".join(map(latex, row)) + r" \\" for row in self.cells]
         if self.has_header:
             rows.insert(1, r"\midrule")
-        title = rf"\multicolumn{{{len(self.aligns)}}}{{c}}{{{_latex(self.title)}}} \\"
+        title = rf"\multicolumn{{{len(self.aligns)}}}{{c}}{{{latex(self.title)}}} \\"
         lines = [rf"\begin{{tabular}}{{{self.aligns}}}", title, r"\toprule", *rows, r"\bottomrule"]
         table = "\n".join([*lines, r"\end{tabular}"])
         return f"\\begin{{center}}\n{table}\n\\end{{center}}" if center else table
@@ -194,7 +195,7 @@ class Report(Summary):
     def as_latex(self) -> str:
         """Return LaTeX, which needs the booktabs package."""
         tables = [table.as_latex_tabular() for table in self.tables]
-        return "\n\n".join(tables + [_latex(note) for note in self.notes])
+        return "\n\n".join(tables + [latex(note) for note in self.notes])
 
     def as_csv(self) -> str:
         """Return comma-separated values."""

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from llforest import reporting
-from llforest.analysis import averages, pointwise, ranking
+from llforest.analysis import averages, ranking
 from llforest.analysis.findings import Findings
 from llforest.analysis.groups import group_effects
-from llforest.errors import DataError, OptionError, quietly
+from llforest.analysis.heterogeneity import constant_effect_test
+from llforest.errors import OptionError, quietly
 from llforest.reporting import Axes
 from llforest.results.estimates import Estimates
+from llforest.results.heterogeneity import HeterogeneityTest
 from llforest.results.prediction import ByRow
 from llforest.results.study import StudyMethods
 
@@ -152,9 +153,26 @@ class EffectForest(StudyMethods[ByRow]):
         Returns
         -------
         Estimates
-            With the curve as ``toc``, and standard errors from half-samples.
+            With the curve as ``toc``, and standard errors from half-samples. The p-value of the
+            forest's own rule is one-sided.
         """
         return Estimates(ranking.rank_effects(self._selector, priorities, target, subset))
+
+    def test_heterogeneity(self) -> HeterogeneityTest:
+        """Test that the effect is the same at all values of the covariates.
+
+        The residuals of a constant effect, weighted by precision, give a score statistic z for each
+        of many patterns: lines, squares, steps, and pairs' products and corners. The statistic is
+        the log of a weighted mean of ``exp(c z^2 / 2)``, the exponential score test of Andrews and
+        Ploberger (1994). Its null distribution comes from flipping the signs of clusters' scores
+        (Kline and Santos, 2012). It uses the forest's nuisances, and none of its CATEs.
+
+        Returns
+        -------
+        HeterogeneityTest
+            With ``pvalue`` and ``summary()``.
+        """
+        return HeterogeneityTest(constant_effect_test(self._selector))
 
     def plot_cate(
         self,
@@ -185,8 +203,7 @@ class EffectForest(StudyMethods[ByRow]):
 
     def _diagnostics(self) -> list[Callable[[], Findings]]:
         """Return what a summary shows under the averages."""
-        calibration = partial(pointwise.calibration_test, self._state)
-        return [calibration] if self._problem.has_covariates else []
+        return []
 
     def _headline(self) -> reporting.summary.Headline:
         headline = super()._headline()
@@ -195,21 +212,22 @@ class EffectForest(StudyMethods[ByRow]):
         rows = np.flatnonzero(self._state.usable)
         if not (targets := averages.summary_targets(selector, rows)):
             return headline
-        if len(targets) > 1:
-            headline.averages_title = f"{selector.wording.effect_name}s"
-        steps: list[tuple[list[Findings], Callable[[], Findings]]] = [
-            (headline.averages, partial(averages.average_effect, self._selector, target, None))
-            for target in targets
-        ]
-        steps += [(headline.others, step) for step in self._diagnostics()]
+        population = averages.POPULATIONS[targets[0]] if len(targets) == 1 else ""
+        plural = "s" if len(targets) * len(selector.outputs) > 1 else ""
+        headline.averages_title = (
+            f"{selector.wording.effect_name}{plural}{population}, doubly robust"
+        )
         # The summary's notes say what the warnings would.
         with quietly():
-            for found, step in steps:
-                try:
-                    found.append(step())
-                except DataError as error:
-                    if str(error) not in headline.notes:
-                        headline.notes.append(str(error))
+            for target in targets:
+                with headline.noting_errors():
+                    headline.averages.append(averages.average_effect(selector, target, None))
+            for step in self._diagnostics():
+                with headline.noting_errors():
+                    headline.others.append(step())
+            if self._problem.has_covariates:
+                with headline.noting_errors():
+                    headline.heterogeneity = constant_effect_test(selector)
         for target in targets if headline.averages else ():
             headline.notes += averages.population_notes(selector, target)[1:]
         return headline

@@ -52,7 +52,7 @@ class Estimates(ReadOnly):
 
     @property
     def pvalues(self) -> pd.Series:
-        """P-values against zero: two-sided, except in a calibration test."""
+        """P-values against zero: two-sided, except for calibration and a cross-fitted RATE."""
         return self._series(self._found.p_value)
 
     @property
@@ -74,7 +74,8 @@ class Estimates(ReadOnly):
         With several contrasts, it tests that each is the same in all groups.
         Groups of under 15 rows, or 3 degrees of freedom, get at least the variance that the others
         suggest. It is a Wald test, or sup-t if there are too few clusters for that. None if fewer
-        than two groups have a standard error.
+        than two groups have a standard error. Groups by predicted effect have an order, so there
+        it is a one-sided t test of the trend across them.
         """
         if not isinstance(self._found, GroupEffects):
             raise AttributeError("Only a CATE table has a test of equal effects.")

@@ -11,6 +11,7 @@ import pandas as pd
 
 from llforest import reporting
 from llforest.analysis import corrections, importance, missing, trees
+from llforest.analysis.method import method_statements
 from llforest.design.newdata import Rows, read_newdata
 from llforest.engine.blend import Blend
 from llforest.errors import OptionError
@@ -28,6 +29,7 @@ from llforest.options import (
 )
 from llforest.reporting import Axes, Summary
 from llforest.results import ReadOnly
+from llforest.results.method import MethodDescription
 from llforest.results.tree import Tree
 from llforest.results.tuning_output import TuningOutput
 from llforest.storage import documents
@@ -89,6 +91,17 @@ class FittedForest(ReadOnly):
         return reporting.summary.forest_summary(
             self._state, errors, self.variable_importance(), self._headline()
         )
+
+    def describe_method(self) -> MethodDescription:
+        """Write the methods paragraph of a paper, from what this fit really did.
+
+        Returns
+        -------
+        MethodDescription
+            ``str()`` gives the paragraph and its references; ``as_latex()`` and ``as_bibtex()``
+            give the same for LaTeX.
+        """
+        return MethodDescription(method_statements(self._state))
 
     def _headline(self) -> reporting.summary.Headline:
         return reporting.summary.Headline()

@@ -1,5 +1,6 @@
 """What a study asks of a forest for effects, once it has its estimates."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, cast
 
@@ -12,11 +13,16 @@ from llforest.analysis import (
     profiles,
     sensitivity,
 )
+from llforest.analysis.model_comparison import compare_models
+from llforest.analysis.qini import Qini
 from llforest.analysis.selection import Selector
 from llforest.errors import OptionError
 from llforest.families.state import EffectState
+from llforest.options import flag
+from llforest.results.budget import QiniCurve
 from llforest.results.diagnostics import Balance, GroupProfiles, Sensitivity
 from llforest.results.estimates import Estimates
+from llforest.results.forest import FittedForest
 from llforest.results.pointwise import PointwiseForest
 from llforest.results.policy import PolicyTree
 from llforest.results.prediction import ByRow
@@ -187,7 +193,16 @@ class StudyMethods(PointwiseForest[ByRow]):
             profiles.group_profiles(self._selector, variables, groups, target_sample)
         )
 
-    def policy_tree(self, depth: int = 2, cost: Any = 0, variables: Any = None) -> PolicyTree:
+    def policy_tree(
+        self,
+        depth: int = 2,
+        cost: Any = 0,
+        variables: Any = None,
+        *,
+        budget: float | None = None,
+        min_leaf_size: int = 1,
+        subtract_cost: bool = True,
+    ) -> PolicyTree:
         """Learn the shallow tree that assigns the treatment best.
 
         It maximises the mean doubly robust score of the assigned arm, less its cost (Athey and
@@ -200,15 +215,75 @@ class StudyMethods(PointwiseForest[ByRow]):
             split from the best tree of depth 2 on that node's rows.
         cost : number, column name, vector, dict or list
             The cost of any arm but the baseline, in the outcome's units; or a dict of them by arm,
-            or a list for all the arms in order.
+            or a list or a matrix for all the arms in order.
         variables : list of column names, optional
             What the rule may use. By default, the covariates, without controls or transforms.
+        budget : float, optional
+            The most that the rule may cost per row. With no `cost`, the most share treated.
+        min_leaf_size : int
+            The fewest rows that a split may leave on either side.
+        subtract_cost : bool
+            False maximises the outcome itself, for a `cost` that is only in the budget's units.
 
         Returns
         -------
         PolicyTree
         """
-        return PolicyTree(policy_trees.learn_policy(self._selector, depth, cost, variables))
+        limits = policy_trees.Limits.checked(budget, min_leaf_size)
+        asked = depth, cost, variables, limits, flag("subtract_cost", subtract_cost)
+        return PolicyTree(policy_trees.learn_policy(self._selector, *asked))
+
+    def qini_curve(self, cost: Any = 1, priorities: Any = None) -> QiniCurve:
+        """Estimate the gain from each budget, if it goes where it is predicted to do most.
+
+        For a spend B, the rule maximises the mean priority of the assigned arms, at a mean cost of
+        at most B. Its gain is the mean doubly robust score of those arms over the baseline
+        (Sverdrup, Wu, Athey and Wager, 2025, *Qini curves for multi-armed treatment rules*).
+
+        Parameters
+        ----------
+        cost : number, column name, vector, dict or list
+            As for `policy_tree`, but in any units, and never negative. With 1, spend is the share
+            of rows that are treated.
+        priorities : column name, expression, vector or frame, optional
+            Predicted effects that were made without these rows' outcomes, with a column for each
+            contrast. An arm is given only where its priority is positive. By default, or if given
+            this forest's own predictions, its estimator is cross-fitted, which takes about twice as
+            long as the fit did. Later curves reuse that.
+
+        Returns
+        -------
+        QiniCurve
+        """
+        return QiniCurve(Qini(self._selector, cost, priorities))
+
+    def compare_effects(self, candidates: Mapping[str, Any]) -> Estimates:
+        """Estimate which of several models predicts the effects best.
+
+        With G a doubly robust score, a model t lowers the squared error of a constant effect by the
+        mean of ``(G - mean(G))^2 - (G - t(X))^2`` (Saito and Yasui, 2020; Kennedy, 2023).
+
+        Parameters
+        ----------
+        candidates : dict
+            A model under each name. It may be predictions that were made without these rows, as
+            for `qini_curve`; or a forest that was fitted on other rows. Or it is a learner, which
+            is cross-fitted: a fitting function such as `ll_causal_forest`, with any options set by
+            ``functools.partial``; your own function from a frame to a fitted forest; an EconML
+            estimator; or a scikit-learn regressor, which is fitted to the scores.
+
+        Returns
+        -------
+        Estimates
+            Each model's fall in mean squared error, where more is better, and then each pair's
+            difference.
+        """
+        if isinstance(candidates, Mapping):
+            candidates = {
+                name: each._state if isinstance(each, FittedForest) else each
+                for name, each in candidates.items()
+            }
+        return Estimates(compare_models(self._selector, candidates))
 
     def evaluate_policy(self, assignments: Any, cost: Any = 0) -> Estimates:
         """Estimate the value of a rule that these rows' outcomes did not choose.

@@ -67,11 +67,12 @@ def _from_5(saved: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_6(saved: dict[str, Any]) -> dict[str, Any]:
-    """Return format 7, which adds precision weights, variance shares and the line."""
+    """Return format 7, which adds precision weights, variance shares, the line, and provenance."""
     if blend := saved["blend"]:
         renamed = {"constant": "member means"}
         learners = [
             each | {"name": renamed.get(each["name"], each["name"])} for each in blend["learners"]
         ]
         blend = blend | {"learners": learners, "variance_shares": blend["shares"]}
-    return saved | {"version": 7, "precision": None, "blend": blend}
+    provenance = {"fitted_by": saved["written_by"], "nuisance_sources": ()}
+    return saved | {"version": 7, "precision": None, "blend": blend} | provenance

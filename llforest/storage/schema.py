@@ -62,6 +62,7 @@ def pack(state: State) -> dict[str, Any]:
         "format": archive.FORMAT,
         "version": archive.VERSION,
         "written_by": __version__,
+        "fitted_by": problem.version,
         "family": state.family.name,
         "arguments": state.family.arguments,
         "corrected": problem.corrected,
@@ -75,6 +76,7 @@ def pack(state: State) -> dict[str, Any]:
         "timeline": source.timeline and pack_timeline(source.timeline),
         "nuisances": problem.nuisances.estimates,
         "nuisance_cautions": problem.nuisances.cautions,
+        "nuisance_sources": [list(each) for each in problem.nuisances.sources.items()],
         "n_clipped": problem.nuisances.n_clipped,
         "unclipped": problem.nuisances.unclipped,
         "precision": problem.nuisances.precision,
@@ -198,8 +200,10 @@ def _unpack_problem(
     if (precision := saved["precision"]) is not None:
         precision = floats(precision, (len(x),), "the precision", True)
         expect(precision.min() > 0, "a weight is not positive")
-    nuisances = Nuisances(estimates, int(saved["n_clipped"]), unclipped, cautions, precision)
-    return family, replace(problem, nuisances=nuisances)
+    sources = {str(name): str(source) for name, source in saved["nuisance_sources"]}
+    n_clipped = int(saved["n_clipped"])
+    nuisances = Nuisances(estimates, n_clipped, unclipped, cautions, precision, sources)
+    return family, replace(problem, nuisances=nuisances, version=str(saved["fitted_by"]))
 
 
 def _check_roles(family: Family, data: TrainingData) -> None:

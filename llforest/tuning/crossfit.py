@@ -6,77 +6,72 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from llforest._typing import Floats, Ints
+from llforest.engine.columns import sort_columns
 from llforest.engine.queries import Points
 from llforest.engine.runner import Runner
 from llforest.engine.sample import Sample
 from llforest.engine.sampling import derive_seed
+from llforest.engine.terms import Terms
 from llforest.errors import DataError
-from llforest.options import Options
+from llforest.inference.heterogeneity import Evidence
+from llforest.options import NO_CORRECTION, Options
 from llforest.tuning.fitting import fit_model
 from llforest.tuning.loss import Objective
-from llforest.tuning.nuisance_forests import NuisanceForests
+from llforest.tuning.nuisance_forests import calibration_slope
 
 N_FOLDS = 5
 MIN_CLUSTERS = 2 * N_FOLDS
-_MIN_TREES = 50
-# Repeated splits are averaged, so each can be rough: three folds, and small untuned forests.
+# Row k has a one for each fold that fold k is ranked from.
+_TRAINING = np.array([np.roll([0.0, 1, 1, 0, 0], fold) for fold in range(N_FOLDS)])
+TRAINING_SHARE = float(_TRAINING.mean())
+_MIN_TREES = 40
+# Repeated splits are averaged, so each can have small forests without a correction.
 N_SPLITS = 10
-_QUICK_FOLDS, _MIN_CLUSTERS_PER_FOLD = 3, 5
-_QUICK_SHARE = 1 / 16
+_QUICK_SHARE = 1 / 32
 
 
 @dataclass(frozen=True, eq=False)
 class CrossFit:
-    """Ranks each fold by a forest fitted on the half of the other folds that follow it.
+    """Ranks each fold by a fit on the half of the other folds that follow it.
 
     The folds stand in a circle, and no two of them rank each other. So when the effect is
     constant, their contributions to a test are uncorrelated. Fitting on all the other folds would
     make such tests reject too often. Ranks are weighted, and run within each fold from 0 for the
-    lowest effect to 1; with `strata`, within each of those too.
+    lowest effect to 1; and within each of the evidence's strata too.
 
-    `objective_on` gives the objective on some rows, with the nuisance forests for just those rows;
-    or None if no effect can be estimated from them.
+    A fit is the `evidence`'s mean of simple patterns, plus a forest of what they leave, shrunk by
+    its out-of-bag slope. `objective_on` gives the objective on some rows once some effects are
+    taken out; or None if no effect can be estimated from those rows.
     """
 
     base: Sample
-    n_outputs: int
-    objective_on: Callable[[Ints, NuisanceForests], Objective | None]
+    candidates: Terms
+    evidence: Evidence
+    objective_on: Callable[[Ints, Floats], Objective | None]
     options: Options
     runner: Runner
-    strata: Ints | None = None
 
     @property
     def _weight(self) -> Floats:
         return self.base.averaging_weights(self.options.equalize_cluster_weights)
 
-    @property
-    def clusters(self) -> Ints:
-        """The clusters that have weight."""
-        return np.unique(self.base.clusters[self._weight > 0])
-
     def ranks(self) -> Floats:
-        """Return outputs x rows from one split, with tuned forests."""
-        return self._rank(self._smaller(self.options.num_trees // 4), N_FOLDS, quick=False)
+        """Return outputs x rows from one split, with local linear forests."""
+        return self._rank(self._smaller(self.options.num_trees // 4))
 
     def repeated_ranks(self) -> Floats:
         """Return outputs x splits x rows."""
-        splits = [self._rank(options, self._n_quick_folds, True) for options in self._repeats]
-        return np.stack(splits, axis=1)
+        return np.stack([self._rank(options) for options in self._repeats], axis=1)
 
     def repeated_folds(self) -> list[Ints]:
         """Return each row's fold in each of those splits."""
-        return [self._folds(options, self._n_quick_folds) for options in self._repeats]
+        return [deal_folds(self.base, options.seed) for options in self._repeats]
 
     @property
     def _repeats(self) -> list[Options]:
         options = self._smaller(int(_QUICK_SHARE * self.options.num_trees))
         seeds = [derive_seed(options.seed, f"split {split}") for split in range(N_SPLITS)]
-        return [replace(options, seed=seed) for seed in seeds]
-
-    @property
-    def _n_quick_folds(self) -> int:
-        enough = len(self.clusters) >= _QUICK_FOLDS * _MIN_CLUSTERS_PER_FOLD
-        return _QUICK_FOLDS if enough else N_FOLDS
+        return [replace(options, seed=seed, **NO_CORRECTION) for seed in seeds]
 
     def _smaller(self, num_trees: int) -> Options:
         return replace(
@@ -88,37 +83,55 @@ class CrossFit:
             tune_parameters="none",
         )
 
-    def _folds(self, options: Options, n_folds: int) -> Ints:
-        base, clusters = self.base, self.clusters
-        if len(clusters) < MIN_CLUSTERS:
-            raise DataError(
-                f"Ranking by predicted effect needs at least {MIN_CLUSTERS} clusters (or rows) to "
-                f"cross-fit, and there are {len(clusters)}. Group or rank by a column instead."
-            )
-        rng = np.random.default_rng(derive_seed(options.seed, "folds"))
-        fold_of = np.full(base.clusters.max() + 1, -1)
-        fold_of[clusters] = rng.permutation(len(clusters)) % n_folds
-        return np.asarray(fold_of[base.clusters])
-
-    def _rank(self, options: Options, n_folds: int, quick: bool) -> Floats:
-        base, weight, folds = self.base, self._weight, self._folds(options, n_folds)
-        ranks = np.full((self.n_outputs, len(base.x)), 0.5)
-        for fold in range(n_folds):
-            ahead = (folds - fold) % n_folds
-            train = np.flatnonzero((folds >= 0) & (ahead >= 1) & (ahead <= n_folds // 2))
-            held_out = folds == fold
+    def _rank(self, options: Options) -> Floats:
+        weight, folds = self._weight, deal_folds(self.base, options.seed)
+        # Rows in no fold have no weight, and add nothing to the scores.
+        simple = self.evidence.posterior_means(np.maximum(folds, 0), _TRAINING)
+        ranks = np.full(simple.shape[:0:-1], 0.5)
+        for fold, effects in enumerate(simple):
+            train = np.flatnonzero((folds >= 0) & (_TRAINING[fold, folds] > 0))
+            rows = np.flatnonzero(folds == fold)
             seeded = replace(options, seed=derive_seed(options.seed, f"fold {fold}"))
-            forests = NuisanceForests.on(_subsample(base, train), seeded, self.runner, quick)
-            objective = self.objective_on(train, forests)
-            if objective is None:
+            if (objective := self.objective_on(train, effects[train])) is None:
                 continue
-            fitted = fit_model(objective, forests.columns, forests.candidates, seeded, self.runner)
-            effects = fitted.model.estimate(Points(base.x[held_out]), self.runner)
-            rows = np.flatnonzero(held_out)
-            strata = np.zeros(len(rows), int) if self.strata is None else self.strata[rows]
+            found = effects[rows] + self._remainder(objective, rows, seeded)
+            strata = self.evidence.strata[rows]
             for own in (strata == each for each in np.unique(strata)):
-                ranks[:, rows[own]] = [weighted_ranks(e[own], weight[rows[own]]) for e in effects.T]
+                ranks[:, rows[own]] = [weighted_ranks(e[own], weight[rows[own]]) for e in found.T]
         return ranks
+
+    def _remainder(self, objective: Objective, rows: Ints, options: Options) -> Floats:
+        """Return a forest's estimates at some rows, less their mean, in the user's units."""
+        columns = sort_columns(objective.sample.x)
+        model = fit_model(objective, columns, self.candidates, options, self.runner).model
+        known = np.isfinite(model.out_of_bag).all(axis=1) & (objective.weight > 0)
+        if not known.any():
+            return np.zeros(1)
+        centre = np.average(model.out_of_bag[known], axis=0, weights=objective.weight[known])
+        out_of_bag = np.where(known[:, None], model.out_of_bag, centre)
+        estimates = np.nan_to_num(model.estimate(Points(self.base.x[rows]), self.runner) - centre)
+        return calibration_slope(out_of_bag, centre, objective) * estimates / objective.sample.unit
+
+
+def weighted_clusters(sample: Sample) -> Ints:
+    """Return the clusters that have weight."""
+    return np.unique(
+        sample.clusters if sample.weight is None else sample.clusters[sample.weight > 0]
+    )
+
+
+def deal_folds(sample: Sample, seed: int, n_folds: int = N_FOLDS) -> Ints:
+    """Return each row's fold, by cluster. A cluster without weight gets -1."""
+    clusters = weighted_clusters(sample)
+    if len(clusters) < MIN_CLUSTERS:
+        raise DataError(
+            f"Ranking by predicted effect needs at least {MIN_CLUSTERS} clusters (or rows) to "
+            f"cross-fit, and there are {len(clusters)}. Group or rank by a column instead."
+        )
+    rng = np.random.default_rng(derive_seed(seed, "folds"))
+    fold_of = np.full(sample.clusters.max() + 1, -1)
+    fold_of[clusters] = rng.permutation(len(clusters)) % n_folds
+    return np.asarray(fold_of[sample.clusters])
 
 
 def weighted_ranks(values: Floats, weight: Floats) -> Floats:
@@ -135,9 +148,3 @@ def weighted_ranks(values: Floats, weight: Floats) -> Floats:
 def rank_groups(ranks: Floats, n_groups: int) -> Ints:
     """Cut ranks into groups of equal weight, numbered from zero."""
     return np.minimum(n_groups - 1, (ranks * n_groups).astype(int))
-
-
-def _subsample(sample: Sample, rows: Ints) -> Sample:
-    clusters = np.unique(sample.clusters[rows], return_inverse=True)[1].astype(np.int32)
-    weight = None if sample.weight is None else sample.weight[rows]
-    return Sample(sample.x[rows], sample.outcomes[rows], clusters, weight)

@@ -23,6 +23,10 @@ _MIN_NUISANCE_TREES = 50
 _COEFFICIENT_LEAF_SIZE = 20
 # A dose's local spread is kept above this share of its average.
 _MIN_SPREAD = 0.15
+# No row counts as quieter than this share of the median row's noise.
+_LEAST_NOISE = 0.2
+# Rough precision weights are nearly as good as exact ones.
+_NOISE_TREES = 125
 _ROWS_PER_BAND, _MAX_BANDS = 80, 20
 _POWERS = (1.0, 1.25, 1.5, 1.75, 2.0, 2.25, 2.5)
 
@@ -82,13 +86,21 @@ class NuisanceForests:
                 estimates[rows] = model.estimate(Points(x[rows], own), self.runner)
         centre = np.average(self.base.outcomes, axis=0, weights=objective.weight)
         out_of_bag = np.where(np.isnan(model.out_of_bag), centre, model.out_of_bag)
-        shrunk = _calibration_slope(out_of_bag, centre, objective) * (estimates - centre)
+        shrunk = calibration_slope(out_of_bag, centre, objective) * (estimates - centre)
         return np.asarray(centre + np.nan_to_num(shrunk))[:, 0]
 
     def spread(self, residual: Floats) -> Floats:
         """Estimate E[|residual| | X], away from zero. It is far steadier than the variance."""
         spread = self.mean(np.abs(residual), "spread")
         return np.maximum(spread, _MIN_SPREAD * spread.mean())
+
+    def noise(self, residual: Floats) -> Floats:
+        """Estimate an outcome's mean absolute residual roughly, for precision weights."""
+        share = min(self.tree_share, _NOISE_TREES / self.options.num_trees)
+        size = replace(self, quick=True, tree_share=share).mean(np.abs(residual), "noise")
+        used = self.base.averaging_weights(False) > 0
+        least = _LEAST_NOISE * np.median(size[used & (size > 0)]) if size[used].any() else 1.0
+        return np.asarray(np.maximum(size, least))
 
     def coefficients(
         self, residual: Floats, others: Floats, overall: Floats, purpose: str
@@ -122,10 +134,11 @@ class NuisanceForests:
 def _calibrated(estimates: Floats, centre: Floats, objective: Objective) -> Floats:
     """Shrink estimates towards a centre, if their out-of-bag calibration slope is below one."""
     # In an experiment the propensity forest finds only noise, and this takes it out.
-    return centre + _calibration_slope(estimates, centre, objective) * (estimates - centre)
+    return centre + calibration_slope(estimates, centre, objective) * (estimates - centre)
 
 
-def _calibration_slope(estimates: Floats, centre: Floats, objective: Objective) -> float:
+def calibration_slope(estimates: Floats, centre: Floats, objective: Objective) -> float:
+    """Return the targets' slope on out-of-bag estimates around a centre, from zero to one."""
     deviation = fitted_outcomes(objective.multipliers, estimates - centre)
     at_centre = fitted_outcomes(objective.multipliers, np.broadcast_to(centre, estimates.shape))
     weighted = (objective.weight[:, None] * deviation).ravel()

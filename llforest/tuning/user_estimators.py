@@ -15,7 +15,7 @@ from llforest.engine.sampling import derive_seed
 from llforest.errors import DataError, DataWarning, OptionError, warn
 from llforest.options import Options
 
-_N_FOLDS = 5
+N_FOLDS = 5
 
 
 def is_estimator(value: Any) -> bool:
@@ -49,7 +49,7 @@ class UserEstimator:
 
     def mean(self, values: Floats) -> Floats:
         """Estimate E[values | X]."""
-        if not self._is_classifier:
+        if not self.is_classifier:
             return self._cross_fit(values, None)[:, 0]
         if not is_binary(values):
             raise OptionError(
@@ -61,7 +61,7 @@ class UserEstimator:
     def chances(self, codes: Ints) -> Floats:
         """Estimate each class's probability, as rows x classes."""
         n_classes = int(codes.max()) + 1
-        if self._is_classifier:
+        if self.is_classifier:
             return self._cross_fit(codes, n_classes)
         means = np.column_stack([self.mean(1.0 * (codes == k)) for k in range(n_classes)])
         means = np.maximum(means, 1e-12)
@@ -84,7 +84,8 @@ class UserEstimator:
         return template.set_params(**dict.fromkeys(unset, seed))
 
     @cached_property
-    def _is_classifier(self) -> bool:
+    def is_classifier(self) -> bool:
+        """Whether it predicts probabilities."""
         from sklearn.base import is_classifier
 
         has_chances = hasattr(self._template, "predict_proba")
@@ -139,28 +140,33 @@ class UserEstimator:
         used = np.unique(clusters[self._weight > 0])
         rng = np.random.default_rng(derive_seed(self.options.seed, "learners"))
         fold_of = np.zeros(clusters.max() + 1, int)
-        fold_of[used] = rng.permutation(len(used)) % _N_FOLDS
+        fold_of[used] = rng.permutation(len(used)) % N_FOLDS
         return np.asarray(fold_of[clusters])
 
     def _cross_fit(self, target: Floats | Ints, n_classes: int | None) -> Floats:
-        x = self.sample.x
-        found = np.zeros((len(x), n_classes or 1))
-        for fold in np.unique(self._folds):
-            held_out = np.flatnonzero(self._folds == fold)
-            train = (self._folds != fold) & (self._weight > 0)
-            try:
-                model = self._fitted(x[train], target[train], self._weight[train])
-                if n_classes is None:
-                    found[held_out, 0] = np.ravel(model.predict(x[held_out]))
-                else:
-                    found[np.ix_(held_out, model.classes_)] = model.predict_proba(x[held_out])
-            except (ValueError, TypeError) as error:
-                remedy = " It has missing values: put an imputer in a pipeline."
-                gaps = remedy if np.isnan(x).any() else ""
-                raise DataError(
-                    f"The estimator for {self.argument} failed on the covariate matrix, an array "
-                    f"in which factors are dummies.{gaps} It said: {error}"
-                ) from error
+        found = np.zeros((len(target), n_classes or 1))
+        for own in (self._folds == fold for fold in np.unique(self._folds)):
+            train = np.flatnonzero(~own & (self._weight > 0))
+            found[own] = self.predict(target, train, np.flatnonzero(own), n_classes)
+        return found
+
+    def predict(
+        self, target: Floats | Ints, train: Ints, rows: Ints, n_classes: int | None = None
+    ) -> Floats:
+        """Fit a clone on some rows, and return one column at others, or one for each class."""
+        x, found = self.sample.x, np.zeros((len(rows), n_classes or 1))
+        try:
+            model = self._fitted(x[train], target[train], self._weight[train])
+            if n_classes is None:
+                found[:, 0] = np.ravel(model.predict(x[rows]))
+            else:
+                found[:, model.classes_] = model.predict_proba(x[rows])
+        except (ValueError, TypeError) as error:
+            gaps = " It has missing values: put an imputer in a pipeline." * bool(np.isnan(x).any())
+            raise DataError(
+                f"The estimator for {self.argument} failed on the covariate matrix, an array in "
+                f"which factors are dummies.{gaps} It said: {error}"
+            ) from error
         if not np.isfinite(found).all():
             raise DataError(
                 f"The estimator for {self.argument} predicted missing or infinite values."

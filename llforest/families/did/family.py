@@ -5,7 +5,6 @@ from typing import Any, cast
 
 import numpy as np
 
-from llforest._typing import Floats, Ints
 from llforest.design import coding
 from llforest.design.columns import Column
 from llforest.design.comparisons import Comparisons, comparisons
@@ -23,8 +22,8 @@ from llforest.families.parts.family import Family
 from llforest.families.parts.means import MeanLearners
 from llforest.families.parts.nuisances import EffectNuisances
 from llforest.families.parts.problem import Problem
+from llforest.families.parts.statements import Statement
 from llforest.options import Options, one_of, whole
-from llforest.tuning.nuisance_forests import NuisanceForests
 
 
 def _as_adoption(role: str, column: Column) -> Column:
@@ -110,6 +109,11 @@ class DiDNuisances(EffectNuisances):
         cells = CellNuisances(cast(Comparisons, problem.data), learners.forests)
         return cells.estimate()
 
-    def outcome_mean_on(self, problem: Problem, rows: Ints, forests: NuisanceForests) -> Floats:
-        """Keep y_hat, whose part in the covariates saw no treated outcome."""
-        return problem.nuisances["y_hat"][rows]
+    def describe(self, problem: Problem) -> list[Statement]:
+        """Name those two."""
+        if not problem.data.source.adjusted_design.formula.terms:
+            return []
+        text = (
+            "Out-of-bag forests estimate the untreated trend and the odds of being in each cohort"
+        )
+        return [Statement(text)]

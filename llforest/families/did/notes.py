@@ -11,6 +11,7 @@ from llforest.design.comparisons import Comparisons
 from llforest.errors import some_of
 from llforest.families.parts.problem import Problem
 from llforest.families.parts.scores import Scores
+from llforest.families.parts.statements import Statement
 from llforest.families.parts.wording import EffectWording, Facts, spread_table
 
 
@@ -61,6 +62,20 @@ class DiDWording(EffectWording):
             f"since its base period, {base}, is compared with that of "
             f"{panel.control_group.replace('_', '-')} units."
         )
+
+    def estimand(self, problem: Problem) -> list[Statement]:
+        """Describe the comparisons, and parallel trends."""
+        panel = cast(Comparisons, problem.data).panel
+        roles, early = panel.data.roles, f", allowing {panel.anticipation} periods of anticipation"
+        text = (
+            f"We estimate the effect of adopting {roles['treatment'].name} on "
+            f"{problem.outcome_name} for the treated, in a panel of {panel.n_units:,} units and "
+            f"{panel.n_periods} periods, by comparing each cohort's change since before adoption "
+            "with that of "
+            f"{panel.control_group.replace('_', '-')} units{early if panel.anticipation else ''}"
+        )
+        given = " given the covariates" if panel.data.adjusted_design.formula.terms else ""
+        return [Statement(text, ("callaway2021",)), Statement(f"We assume parallel trends{given}")]
 
     def role_facts(self, problem: Problem) -> Facts:
         """Describe the panel."""

@@ -13,6 +13,7 @@ from llforest.errors import DataWarning, OptionError
 from llforest.families.parts.averaging import Averages
 from llforest.families.parts.overlap import TwoArmOverlap
 from llforest.families.parts.scores import TARGETS, Caution, Scores
+from llforest.families.parts.statements import Statement
 from llforest.inference.differences import effects_on_treated, has_controls
 from llforest.inference.riesz import Basis
 from llforest.inference.uncertainty import Linearised, Units
@@ -173,6 +174,14 @@ class DiDAverages(Averages):
     def strata(self) -> Ints:
         """The event times, so that groups differ in who they are and not in when."""
         return cast(Comparisons, self.problem.data).pairs.event_time
+
+    def describe(self) -> list[Statement]:
+        """Name the estimator of each cell."""
+        text = (
+            "Average effects are means of doubly robust differences in differences, in which "
+            "cohorts count by their size"
+        )
+        return [Statement(text, ("santanna2020",))]
 
     def details(self, output: int, rows: Ints) -> dict[str, float]:
         """Count the treated unit-periods, and the units in each arm."""

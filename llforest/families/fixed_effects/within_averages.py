@@ -14,13 +14,17 @@ from typing import Any
 import numpy as np
 
 from llforest._typing import Floats, Ints, Mask
+from llforest.design.coding import Arms
 from llforest.design.nesting import is_nested
 from llforest.engine import memory
 from llforest.errors import DataError
+from llforest.families.fixed_effects.blocks import block_scores
 from llforest.families.fixed_effects.notes import changes_treatment
 from llforest.families.fixed_effects.within_nuisances import absorber_on
+from llforest.families.parts.arm_scores import ArmScores
 from llforest.families.parts.averaging import Averages
 from llforest.families.parts.overlap import Overlap
+from llforest.families.parts.statements import Statement
 from llforest.inference.regressions import regress
 from llforest.inference.uncertainty import Linearised, Part, SamplingDistribution, combine
 from llforest.inference.within_regression import WithinRegression
@@ -163,6 +167,20 @@ class WithinAverages(Averages):
             for codes in self.absorber.groupings
             if not any(is_nested(codes, clusters) for clusters in clusterings)
         )
+
+    def arm_scores(self, arms: Arms) -> ArmScores:
+        """Take the fixed effect for the blocks of an experiment."""
+        return block_scores(self.problem, arms, self.rows, self.effects, self.residual)
+
+    def describe(self) -> list[Statement]:
+        """Name the within regression."""
+        if not self.has_covariates:
+            return [Statement("Average effects are the coefficients of a within regression")]
+        text = (
+            "Average effects are means of the predicted effects, made doubly robust by a within "
+            "regression of their residuals"
+        )
+        return [Statement(text, ("chernozhukov2018",))]
 
     def weighting_note(self, target: str) -> str:
         """Say whose changes identify the average, and whom it is carried over to."""

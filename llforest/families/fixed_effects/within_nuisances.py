@@ -13,13 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from llforest._typing import Floats, Ints
+from llforest._typing import Floats
 from llforest.design.columns import Column
 from llforest.errors import DataError, OptionError, some_of
 from llforest.families.parts.equation import Nuisances
 from llforest.families.parts.means import MeanLearners
-from llforest.families.parts.nuisances import EffectNuisances, NuisanceModel, Within
+from llforest.families.parts.nuisances import MEANS, EffectNuisances, NuisanceModel, Within
 from llforest.families.parts.problem import Problem
+from llforest.families.parts.statements import Statement, listed
 from llforest.families.parts.supplied_nuisances import nuisance_cautions
 from llforest.inference.absorption import Absorber
 from llforest.tuning.nuisance_forests import NuisanceForests
@@ -54,6 +55,19 @@ class WithinNuisances(NuisanceModel):
             "of the covariates. With fixed effects, leave the nuisances to the forest."
         )
 
+    def describe(self, problem: Problem) -> list[Statement]:
+        """Name the fixed effects, and what is fitted beside them."""
+        names = listed([column.name for column in problem.data.columns_of("fixed_effects")])
+        text = f"Fixed effects for {names} are absorbed"
+        if problem.data.adjusted_design.formula.terms:
+            text += (
+                ", together with linear terms and out-of-bag forests in the covariates, and the "
+                "effect is learnt from what they leave of the outcome and the treatment"
+            )
+        if supplied := [words for name, words in MEANS.items() if problem.data.columns_of(name)]:
+            text += f"; we supplied the covariates' part of {listed(supplied)}"
+        return [Statement(text, ("robinson1988",))]
+
     def estimate(self, problem: Problem, learners: MeanLearners) -> Nuisances:
         """Estimate the treatments' means, then the family's further nuisances, then y_hat."""
         self.own.check_identified(problem)
@@ -71,12 +85,6 @@ class WithinNuisances(NuisanceModel):
         nuisances = _with_outcome(problem, absorber, forests, nuisances, exogenous)
         cautions = nuisance_cautions(replace(problem, nuisances=nuisances), forests, within.demean)
         return replace(nuisances, cautions=cautions)
-
-    def outcome_mean_on(self, problem: Problem, rows: Ints, forests: NuisanceForests) -> Floats:
-        """Absorb the fixed effects on those rows alone."""
-        outcome = forests.base.outcomes[:, 0]
-        fit = WithinFit(absorber_on(problem, rows), forests, outcome).fit("outcome")
-        return outcome - fit.residual
 
 
 def _rounding_step(values: Floats) -> float:

@@ -7,12 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from llforest._typing import Floats, Ints
-from llforest.design.coding import is_binary
+from llforest.design.coding import Arms, is_binary
 from llforest.errors import DataError, DataWarning, OverlapWarning
 from llforest.families.parts import few_rows
+from llforest.families.parts.arm_scores import ArmScores, from_propensities
 from llforest.families.parts.overlap import Overlap, overlap_of
 from llforest.families.parts.problem import Fit
 from llforest.families.parts.scores import Caution, Conditioning, Scores
+from llforest.families.parts.statements import Statement
 from llforest.inference.uncertainty import Linearised, Part, SamplingDistribution, Units, combine
 
 
@@ -109,6 +111,17 @@ class Averages(Debiasing):
         are_arms = all(is_binary(each.treatment.values) for each in self.scores)
         mean = self.problem.units.take(rows).mean(self.scores[output].treatment.values[rows])
         return {"n": len(rows), "treated_share" if are_arms else "mean_treatment": mean.item()}
+
+    def arm_scores(self, arms: Arms) -> ArmScores:
+        """Return the scores for the outcome in each arm."""
+        return from_propensities(self.scores, arms)
+
+    def describe(self) -> list[Statement]:
+        """Say in a paper's words how averages are estimated."""
+        text = "Average effects are means of doubly robust scores"
+        if self.scores[0].ratio_targets:
+            text += ", or for compliers the ratio of two such means"
+        return [Statement(text, ("robins1994", "chernozhukov2018"))]
 
     def weighting_note(self, target: str) -> str | None:
         """Say how an average weights the rows, if the design makes that unusual."""

@@ -17,6 +17,9 @@ from llforest.families.parts.outputs import Outputs
 from llforest.options import Options
 from llforest.tuning.loss import Objective
 
+# Where a nuisance came from. The last is followed by the name of the user's estimator.
+FOREST, BLEND, SUPPLIED, ESTIMATOR = "forest", "blend", "supplied", "estimator: "
+
 
 @dataclass(frozen=True, eq=False)
 class Nuisances:
@@ -24,7 +27,8 @@ class Nuisances:
 
     If any propensities were clipped, `unclipped` holds them all as they were before. `cautions`
     say what was found amiss in the user's own. With a `precision`, the effect is learnt with those
-    weights too. Averages never use them.
+    weights too. Averages never use them. `sources` says where each came from, unless the forest
+    was saved before that was recorded.
     """
 
     estimates: dict[str, Floats] = field(default_factory=dict)
@@ -32,6 +36,7 @@ class Nuisances:
     unclipped: Floats | None = None
     cautions: tuple[str, ...] = ()
     precision: Floats | None = None
+    sources: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def clipped(cls, name: str, after: Floats, before: Floats) -> "Nuisances":

@@ -4,15 +4,23 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from llforest._typing import Floats, Ints
+from llforest._typing import Floats
+from llforest.design.coding import is_binary
 from llforest.design.columns import Column
 from llforest.families.parts import treatments
-from llforest.families.parts.equation import Nuisances
+from llforest.families.parts.equation import BLEND, ESTIMATOR, FOREST, SUPPLIED, Nuisances
 from llforest.families.parts.means import MeanLearners
 from llforest.families.parts.problem import Problem
+from llforest.families.parts.statements import Statement
 from llforest.families.parts.supplied_nuisances import nuisance_cautions
 from llforest.tuning.nuisance_forests import NuisanceForests
-from llforest.tuning.user_estimators import UserEstimator
+from llforest.tuning.user_estimators import N_FOLDS, UserEstimator
+
+MEANS = {
+    "y_hat": "the outcome's conditional mean",
+    "w_hat": "the treatment's conditional mean",
+    "z_hat": "the instrument's conditional mean",
+}
 
 
 class NuisanceModel:
@@ -34,9 +42,9 @@ class NuisanceModel:
         """Whether a regression of the outcome on x and the treatments gives y_hat and effects."""
         return False
 
-    def outcome_mean_on(self, problem: Problem, rows: Ints, forests: NuisanceForests) -> Floats:
-        """Return y_hat for the rows of some `forests`, from their outcomes alone."""
-        return forests.mean(forests.base.outcomes[:, 0], "outcome")
+    def describe(self, problem: Problem) -> list[Statement]:
+        """Say in a paper's words where each came from."""
+        return []
 
 
 class Within(NamedTuple):
@@ -101,3 +109,36 @@ class EffectNuisances(NuisanceModel):
             return found
         cautions = nuisance_cautions(replace(problem, nuisances=found), learners.forests)
         return replace(found, cautions=cautions)
+
+    def describe(self, problem: Problem) -> list[Statement]:
+        """Give each mean's source, and count any clipping."""
+        roles = {"w_hat": problem.treatments, "z_hat": problem.data.columns_of("instrument")}
+        parts = []
+        for name in (name for name in MEANS if name in problem.nuisances.estimates):
+            has_arms = name in roles and all(is_binary(each.values) for each in roles[name])
+            words = (
+                MEANS[name].replace("conditional mean", "propensity") if has_arms else MEANS[name]
+            )
+            parts.append(f"{words} {_origin(problem, name, has_arms)}")
+        found = [Statement("; ".join(parts).replace("the", "The", 1))]
+        if count := problem.nuisances.n_clipped:
+            found.append(Statement(f"We clipped {count:,} extreme propensities"))
+        text = "The effect is learnt from the residuals"
+        return [*found, Statement(text, ("robinson1988", "nie2021"))]
+
+
+def _origin(problem: Problem, name: str, has_arms: bool) -> str:
+    source = SUPPLIED if problem.data.columns_of(name) else problem.nuisances.sources.get(name, "")
+    if source.startswith(ESTIMATOR):
+        return f"is from {source.removeprefix(ESTIMATOR)}, cross-fitted on {N_FOLDS} folds"
+    joined = (
+        "pooled with a cross-fitted logit, and adjusted for balance"
+        if has_arms
+        else "blended with a cross-fitted regression"
+    )
+    origins = {
+        SUPPLIED: "was supplied",
+        FOREST: "is from an out-of-bag forest",
+        BLEND: f"is from an out-of-bag forest, {joined}",
+    }
+    return origins.get(source, "was estimated without each row's own cluster")

@@ -8,6 +8,7 @@ from typing import cast
 import numpy as np
 
 from llforest._typing import Floats, Mask
+from llforest._version import __version__
 from llforest.design.columns import Column
 from llforest.design.training import TrainingData
 from llforest.design.variation import blanked
@@ -29,7 +30,8 @@ from llforest.tuning.screening import Screen
 class Problem:
     """What was asked, with `options` resolved. The forests without ll_ are not `corrected`.
 
-    To see what some variables add, a refit has them `left_out`.
+    To see what some variables add, a refit has them `left_out`. `version` is that of the release
+    that first fitted it.
     """
 
     equation: Equation
@@ -39,6 +41,7 @@ class Problem:
     x: Floats
     nuisances: Nuisances = field(default_factory=Nuisances)
     left_out: tuple[str, ...] = ()
+    version: str = __version__
 
     @property
     def effects(self) -> EffectEquation:

@@ -11,6 +11,7 @@ from llforest.families.parts import few_rows
 from llforest.families.parts.averaging import Averages
 from llforest.families.parts.problem import Fit, Problem
 from llforest.families.parts.scores import Scores
+from llforest.families.parts.statements import Statement, listed
 
 Facts = list[tuple[str, Any]]
 
@@ -48,6 +49,10 @@ class Wording:
         if not levels:
             return []
         return [f"The outcome is 1 if {name} = {levels[1]}, and 0 if {name} = {levels[0]}."]
+
+    def estimand(self, problem: Problem) -> list[Statement]:
+        """Say in a paper's words what is estimated, and what that assumes."""
+        return [Statement(f"We estimate the mean of {problem.outcome_name} given covariates")]
 
     def role_facts(self, problem: Problem) -> Facts:
         """Return the lines of a summary that follow the outcome's."""
@@ -89,6 +94,22 @@ class EffectWording(Wording):
     def comparison(self, problem: Problem) -> str:
         """Say what is being compared."""
         raise NotImplementedError
+
+    def estimand(self, problem: Problem) -> list[Statement]:
+        """Name the treatments, which are taken to be as good as random."""
+        arms, names = problem.effects.arms(problem.data), [c.name for c in problem.treatments]
+        what = f"one more unit of {listed(names)}"
+        if arms is not None:
+            others = listed([str(arms.labels[arm]) for arm in arms.others])
+            what = f"{arms.name} = {others}, against {arms.labels[arms.baseline]},"
+        text = f"We estimate the effect of {what} on {problem.outcome_name}"
+        if problem.has_covariates:
+            text += ", and how it varies with the covariates"
+        return [Statement(text), Statement(f"We assume {self.assumption(problem)}")]
+
+    def assumption(self, problem: Problem) -> str:
+        """Say what identifies the effect."""
+        return "that the treatment is as good as random given what is adjusted for"
 
     def population(self, scores: Scores, target: str) -> str | None:
         """Say whom a target's average describes, if its name does not."""
