@@ -9,7 +9,7 @@ from llforest.analysis.findings import design_notes
 from llforest.analysis.missing import require_covariates
 from llforest.analysis.selection import Selector
 from llforest.errors import DataError
-from llforest.families.parts.held_out import LEVEL
+from llforest.families.parts.residuals import LEVEL
 from llforest.inference.patterns import LINE
 from llforest.tuning.crossfit import MIN_CLUSTERS, weighted_clusters
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from llforest._typing import Floats, Ints
 from llforest.analysis.averages import check_rows
-from llforest.analysis.candidates import as_effects, one_for_each_output
+from llforest.analysis.candidates import as_effects, one_for_each_output, prediction_cautions
 from llforest.analysis.findings import Findings
 from llforest.analysis.held_out import covariance_of_fits, cross_fitted
 from llforest.analysis.missing import usable_rows
@@ -105,8 +105,7 @@ def _read(
     parts = [np.full(len(state.problem.x), v) if isinstance(v, int | float) else v for v in parts]
     columns = [selector.column(each, name) for each in parts]
     effects = as_effects([each.take(rows) for each in columns], name)
-    for column in [] if notes else columns:
-        notes += selector.check(replace(column, name=str(label)))
+    notes = notes or prediction_cautions(selector, [replace(c, name=str(label)) for c in columns])
     return _Candidate(effects, (effects, effects), notes)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from llforest._typing import Floats, Ints
-from llforest.analysis.candidates import as_effects, one_for_each_output
+from llforest.analysis.candidates import as_effects, one_for_each_output, prediction_cautions
 from llforest.analysis.costs import require_payable
 from llforest.analysis.findings import Curve, Findings
 from llforest.analysis.held_out import HeldOutEffects, covariance_of_fits
@@ -144,7 +144,7 @@ class Qini:
             effects = as_effects([each.take(rewards.rows) for each in columns], "priorities")
             self.plan = Plan(rewards, effects)
             notes.append(f"Priorities: {', '.join(each.name for each in columns)}.")
-            notes += [note for each in columns for note in selector.check(each)]
+            notes += prediction_cautions(selector, columns)
         self.notes = [selector.comparison, *notes, *self._reading_notes(), *rewards.notes]
 
     def _read(self, priorities: Any) -> list[Any] | None:

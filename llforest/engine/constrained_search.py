@@ -40,6 +40,10 @@ class Choices:
         """Return some of the rows."""
         return Choices(self.x[rows], self.rewards[rows], self.costs[rows])
 
+    def reward(self, rule: Rule) -> float:
+        """Return what a rule earns."""
+        return float(self.rewards[np.arange(len(self.x)), assigned(rule, self.x)].sum())
+
     def spend(self, rule: Rule) -> float:
         """Return a rule's total cost."""
         return float(self.costs[np.arange(len(self.x)), assigned(rule, self.x)].sum())
@@ -62,7 +66,8 @@ def best_rule_within(
     for own, other in ((0, 1), (1, 0)):
         spare = budget - sides[other].spend(children[other]) - TOLERANCE * sides[own].costs.sum()
         deeper = best_rule_within(sides[own], depth - 1, spare, least_rows, runner)
-        children[own] = children[own] if deeper is None else deeper
+        if deeper is not None and sides[own].reward(deeper) > sides[own].reward(children[own]):
+            children[own] = deeper
     return Split(rule.cut, *children)
 
 

@@ -131,6 +131,12 @@ class Sample:
         low, high = np.transpose([plain_bounds(outcome) for outcome in weighted.T])
         return low, high
 
+    def take(self, rows: Ints) -> "Sample":
+        """Return some rows as a plain sample, whose clusters are numbered afresh."""
+        clusters = np.unique(self.clusters[rows], return_inverse=True)[1].astype(np.int32)
+        weight = None if self.weight is None else self.weight[rows]
+        return Sample(self.x[rows], self.outcomes[rows], clusters, weight)
+
     def confine(self, estimates: Floats) -> Floats:
         """Move estimates into the range. Their last axis is the outputs."""
         return np.clip(estimates, *self.bounds)

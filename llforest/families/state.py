@@ -18,8 +18,8 @@ from llforest.errors import DataWarning
 from llforest.families.parts.averaging import Averages, Debiasing
 from llforest.families.parts.data_cautions import data_cautions
 from llforest.families.parts.family import Family
-from llforest.families.parts.held_out import objective_on, pattern_evidence
 from llforest.families.parts.problem import Fit, Problem
+from llforest.families.parts.residuals import objective_on, pattern_evidence
 from llforest.families.parts.scores import Caution
 from llforest.families.parts.wording import EffectWording, Section, Wording
 from llforest.global_fit import description

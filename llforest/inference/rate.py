@@ -14,6 +14,7 @@ from llforest.inference.uncertainty import (
 )
 
 N_HALF_SAMPLES = 200
+_CELLS_AT_ONCE = 50_000
 SHARES = np.arange(1, 21) / 20
 
 
@@ -46,10 +47,11 @@ def rank_average(
     """Estimate AUTOC or QINI for each ranking, with errors from half-samples of clusters."""
     count = units.count
     halves = [rng.permutation(count) < count // 2 for _ in range(N_HALF_SAMPLES)]
+    drawn = np.array([np.ones(count, bool), *halves])
     estimates, errors, of_ranks, df = [], [], [], []
     for ranking in rankings:
         curves = np.array(
-            [_curves(ranking.scores, split, target, units, halves) for split in ranking.priorities]
+            [_curves(ranking.scores, split, target, units, drawn) for split in ranking.priorities]
         )
         estimates.append(curves[:, 0].mean(axis=0))
         errors.append(curves[:, 1:].mean(axis=0))
@@ -89,27 +91,26 @@ def _degrees_of_freedom(priority: Floats, noise: Floats, target: str, units: Uni
     return small_sample_terms(part, units)[0]
 
 
-def _curves(
-    scores: Floats, priority: Floats, target: str, units: Units, halves: list[Mask]
-) -> Floats:
-    """Return the area and the curve, on all rows and then on each half-sample."""
+def _curves(scores: Floats, priority: Floats, target: str, units: Units, drawn: Mask) -> Floats:
+    """Return the area and the curve in each sample. `drawn` is samples x units."""
     order = np.argsort(-priority, kind="stable")
     ties = np.unique(-priority[order], return_inverse=True)[1]
     scores, weight, codes = scores[order], units.weight[order], units.codes[order]
-    curves = [_curve(scores, weight, ties, target)]
-    curves += [_curve(scores, weight * half[codes], ties, target) for half in halves]
-    return np.array(curves)
+    batches = np.array_split(drawn, min(len(drawn), 1 + len(drawn) * len(order) // _CELLS_AT_ONCE))
+    return np.vstack([_batch(scores, weight * each[:, codes], ties, target) for each in batches])
 
 
-def _curve(scores: Floats, weight: Floats, ties: Ints, target: str) -> Floats:
-    used = weight > 0
-    scores, weight, ties = scores[used], weight[used], ties[used]
-    scores = np.bincount(ties, weight * scores)[ties] / np.bincount(ties, weight)[ties]
-    weight = weight / weight.sum()
-    share = np.cumsum(weight)
-    gain = np.cumsum(weight * (scores - weight @ scores))
-    gain[-1] = 0.0
-    area = weight @ (gain / share if target == "AUTOC" else gain)
-    return np.concatenate(
-        [[area], np.interp(SHARES, np.append(0, share), np.append(0, gain)) / SHARES]
-    )
+def _batch(scores: Floats, weight: Floats, ties: Ints, target: str) -> Floats:
+    """Return those for samples x rows of weights, with the rows in order of priority."""
+    weight = weight / weight.sum(axis=1, keepdims=True)
+    steps = weight * (scores - (weight * scores).sum(axis=1, keepdims=True))
+    if ties[-1] < len(ties) - 1:
+        starts = np.flatnonzero(np.diff(ties, prepend=-1))
+        totals, mass = (np.add.reduceat(each, starts, axis=1) for each in (steps, weight))
+        steps = weight * (totals / np.where(mass > 0, mass, 1))[:, ties]
+    share, gain = weight.cumsum(axis=1), steps.cumsum(axis=1)
+    gain[share == share[:, -1:]] = 0.0
+    heights = gain / np.where(share > 0, share, 1) if target == "AUTOC" else gain
+    pairs = zip(np.pad(share, ((0, 0), (1, 0))), np.pad(gain, ((0, 0), (1, 0))), strict=True)
+    curves = np.array([np.interp(SHARES, *pair) for pair in pairs]) / SHARES
+    return np.column_stack([(weight * heights).sum(axis=1), curves])

@@ -109,8 +109,10 @@ class CrossFit:
             return np.zeros(1)
         centre = np.average(model.out_of_bag[known], axis=0, weights=objective.weight[known])
         out_of_bag = np.where(known[:, None], model.out_of_bag, centre)
-        estimates = np.nan_to_num(model.estimate(Points(self.base.x[rows]), self.runner) - centre)
-        return calibration_slope(out_of_bag, centre, objective) * estimates / objective.sample.unit
+        if (slope := calibration_slope(out_of_bag, centre, objective)) == 0:
+            return np.zeros(1)
+        estimates = model.estimate(Points(self.base.x[rows]), self.runner)
+        return slope * np.nan_to_num(estimates - centre) / objective.sample.unit
 
 
 def weighted_clusters(sample: Sample) -> Ints:

@@ -44,7 +44,7 @@ def test_a_summary_reports_the_fit(family):
         assert part in summary.as_csv()
     if family in ("causal", "instrumental"):
         assert f"{fitted.average_treatment_effect().params.iloc[0]:.4g}" in str(summary)
-        assert all(part in str(summary) for part in ("Calibration test", "CATE", "Overlap"))
+        assert all(part in str(summary) for part in ("constant effect", "CATE", "Overlap"))
 
 
 def test_the_summary_gives_the_plain_forests_error():

@@ -145,7 +145,8 @@ def assert_same_keys(saved, recorded):
         was = was - {"/blend/constants"} | added | {"/blend/name"}
     assert blend == was
     rest = {key for key in found ^ expected if not key.startswith(("/blend", "/global_fit"))}
-    assert rest == {"/precision", "/timeline", "/training/columns/zone", "/training/roles/zone"}
+    zones = {"/training/columns/zone", "/training/roles/zone"}
+    assert rest == {"/fitted_by", "/precision", "/timeline", *zones}
 
 
 def test_the_keys_are_those_of_the_recorded_files(family, tmp_path):

@@ -1,4 +1,4 @@
-"""A problem's residuals on some of its rows, for tests and rankings that must not see the rest."""
+"""A problem's residuals, as the test of a constant effect and the cross-fitted ranks read them."""
 
 from dataclasses import replace
 from typing import cast
@@ -7,7 +7,7 @@ import numpy as np
 
 from llforest._typing import Floats, Ints
 from llforest.engine.runner import Runner
-from llforest.engine.sample import EffectSample, Sample
+from llforest.engine.sample import EffectSample
 from llforest.engine.sampling import derive_seed, some_rows
 from llforest.families.parts.problem import Problem
 from llforest.inference.heterogeneity import Evidence, fit_constant_effects
@@ -58,8 +58,5 @@ def objective_on(problem: Problem, rows: Ints, effects: Floats) -> Objective | N
     nuisances, precision = problem.nuisances.take(rows), problem.nuisances.precision
     explained = (effects * problem.unit * problem.objective.sample.multipliers[rows]).sum(axis=1)
     nuisances = nuisances.replacing(y_hat=nuisances["y_hat"] + explained)
-    clusters = np.unique(base.clusters[rows], return_inverse=True)[1].astype(np.int32)
-    weight = None if base.weight is None else base.weight[rows]
-    own = Sample(base.x[rows], base.outcomes[rows], clusters, weight)
-    objective = equation.objective(data, rows, own, nuisances, problem.options)
+    objective = equation.objective(data, rows, base.take(rows), nuisances, problem.options)
     return objective if precision is None else objective.with_precision(precision[rows])
