@@ -22,7 +22,7 @@ from llforest.errors import NoEstimateWarning, OptionError, some_of, warn
 from llforest.inference.averages import weighted_mean
 from llforest.inference.uncertainty import SamplingDistribution, Units, combine
 from llforest.options import whole
-from llforest.tuning.crossfit import N_SPLITS, rank_groups
+from llforest.tuning.crossfit import N_SPLITS, TRAINING_SHARE, rank_groups
 
 EFFECT = "(effect)"
 _group_count = partial(whole(2, 100), "groups")
@@ -67,7 +67,7 @@ def group_profiles(selector: Selector, variables: Any, groups: Any, target_sampl
         "Groups run from the lowest to the highest cross-fitted predicted effect. Estimates are "
         f"means over {N_SPLITS} random splits, with the standard error of one. A variable's also "
         "allows for chance in the ranking, so a difference is not significant merely because a "
-        "forest split on it. Differences describe the groups, and are not causes of their effects."
+        "fit used it. Differences describe the groups, and are not causes of their effects."
     ]
     distribution = SamplingDistribution(params, cov, nobs, df, blocks[0].max_df)
     title = f"Groups by predicted effect{POPULATIONS[target]}"
@@ -114,14 +114,21 @@ def _means(values: Floats, units: Units, groups: list[Ints], folds: Ints) -> Sam
     groups = [own[~np.isnan(values[own])] for own in groups]
     parts = [weighted_mean(values[g], units.take(g)) if len(g) > 1 else None for g in groups]
     found = combine(parts, units, groups)
-    # Each fold is ranked by its own forest, so the folds' means show the ranking's chance part.
+    # Each fold is ranked by its own fit, so the folds' means show the ranking's chance part.
     deviations = np.zeros((len(groups), folds.max() + 1))
     for k, (own, part) in enumerate(zip(groups, parts, strict=True)):
         if part is not None:
             deviations[k] = np.bincount(folds[own], part.influence, deviations.shape[1])
     n_folds = deviations.shape[1]
-    cov = found.cov + deviations @ deviations.T * n_folds / (n_folds - 1)
-    return replace(found, cov=cov, df=np.minimum(found.df, N_SPLITS * (n_folds - 1)))
+    between = deviations @ deviations.T * n_folds / (n_folds - 1) - np.nan_to_num(found.cov)
+    sizes, axes = np.linalg.eigh(n_folds * between)
+    # The fits share rows, so much of that chance is common to them all, and does not average out.
+    chance = (axes * np.maximum(sizes, 0)) @ axes.T * TRAINING_SHARE / (1 - TRAINING_SHARE)
+    cov = found.cov + chance
+    # Satterthwaite's rule. Further splits reuse the same rows, so they add no degrees of freedom.
+    share = np.diag(chance) / np.where(np.diag(cov) > 0, np.diag(cov), 1)
+    df = (n_folds - 1) / np.maximum(share**2, 1 / N_SPLITS)
+    return replace(found, cov=cov, df=np.minimum(found.df, df))
 
 
 def _over_splits(splits: list[SamplingDistribution]) -> SamplingDistribution:

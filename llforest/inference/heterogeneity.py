@@ -101,9 +101,9 @@ class Evidence:
 
         A few skewed outcomes usually lack their tail, and would look far too precise.
         """
-        robust, even = (scores**2).sum(axis=(0, 1)), np.sum(influence**2) * self._spread
-        variance = np.maximum(robust, even if influence.any() else np.inf)
-        return np.asarray(np.sqrt(variance / scores.shape[1]))
+        robust = (scores**2).sum(axis=(0, 1))
+        even = (np.sum(influence**2) or np.inf) * self._spread
+        return np.asarray(np.sqrt(np.maximum(robust, even) / scores.shape[1]))
 
     def test(self) -> "AverageRatio":
         """Compare the average likelihood ratio with those after the clusters' signs are flipped."""

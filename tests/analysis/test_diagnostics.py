@@ -166,7 +166,7 @@ def test_what_is_not_identified_is_refused(forest):
     iv, did = fit("instrumental", workers()), fit_did(panel())
     dose, within = (
         fit("causal", DATA, "y ~ x", treatment="u"),
-        fit("causal", workers(), "y ~ age | firm"),
+        fit("causal", workers(), "y ~ age | firm + region"),
     )
     for call, message in (
         (iv.sensitivity, "treatment is the instrument"),

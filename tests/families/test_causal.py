@@ -1,3 +1,6 @@
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +11,7 @@ from scipy.special import expit
 from statsmodels.stats import multivariate
 
 import llforest as llf
+from llforest.families.parts.residuals import objective_on
 
 DATA = workers(1200)
 X = uniform(2000, 4)
@@ -152,12 +156,20 @@ def test_a_projection_follows_the_formula(forest):
         forest.best_linear_projection("age + I(2 * age)")
 
 
-def test_ranks_use_no_outcome_from_their_own_cluster():
-    own = DATA.firm == 3
-    before, after = (
-        fit("causal", DATA.assign(y=y), clusters="firm")._selector.ranks[0]
-        for y in (DATA.y, DATA.y + 50 * own * DATA.w)
+def test_ranks_do_not_follow_their_own_clusters_residuals():
+    """The nuisances and the constant effect are shared by all rows, and are held fixed."""
+    state = fit("causal", DATA, clusters="firm")._state
+    own, problem, evidence = (DATA.firm == 3).to_numpy(), state.problem, state.evidence
+    flipped = replace(evidence.fit, influence=evidence.fit.influence * (1 - 2 * own[:, None]))
+    nuisances = problem.nuisances.replacing(
+        y_hat=problem.nuisances["y_hat"] - 50 * own * DATA.w.values
     )
+    changed = replace(
+        state.cross_fit,
+        evidence=replace(evidence, fit=flipped),
+        objective_on=partial(objective_on, replace(problem, nuisances=nuisances)),
+    )
+    before, after = state.cross_fit.ranks()[0], changed.ranks()[0]
     assert np.array_equal(before[own], after[own]) and not np.array_equal(before, after)
 
 

@@ -116,9 +116,9 @@ def test_repeating_the_split_steadies_rate():
     averaged, single = [], []
     for seed in range(6):
         forest = fit_alone("causal", NULL, TRIAL, seed=seed)
-        averaged.append(forest.rank_average_treatment_effect().tvalues.iloc[0])
+        averaged.append(forest.rank_average_treatment_effect().params.iloc[0])
         splits = forest._selector.repeated_ranks[0, :4]
-        single += [forest.rank_average_treatment_effect(r).tvalues.iloc[0] for r in splits]
+        single += [forest.rank_average_treatment_effect(r).params.iloc[0] for r in splits]
     assert np.std(averaged) < 0.6 * np.std(single)
 
 

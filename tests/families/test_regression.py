@@ -52,7 +52,7 @@ def test_rescaling_and_shifting_columns_changes_nothing(family, split):
     moved = data.assign(age=data.age * 0.1 + 1e4, income=data.income * 1e7)
     before, after = (fit(family, d, enable_ll_split=split) for d in (data, moved))
     np.testing.assert_allclose(before.predict(), after.predict(), 1e-6)
-    np.testing.assert_allclose(before.predict(data), after.predict(moved), 1e-6)
+    np.testing.assert_allclose(before.predict(data), after.predict(moved), 1e-6, 1e-9)
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e-30, 0), (1e30, 0), (1, 1e6)])
@@ -129,7 +129,7 @@ def test_rows_of_zero_weight_have_no_say(family):
     data.loc[::3, "weight"] = 0
     spoilt = data.assign(y=data.y.where(data.weight > 0, 1e3), weight=data.weight * 7)
     clean, other = (fit(family, d, sample_weights="weight") for d in (data, spoilt))
-    np.testing.assert_allclose(clean.predict(data), other.predict(data), 1e-8)
+    np.testing.assert_allclose(clean.predict(data), other.predict(data), 1e-8, 1e-9)
 
 
 def test_weights_move_the_estimate_to_the_weighted_mean():

@@ -86,7 +86,10 @@ def test_a_dose_is_in_the_users_units():
 @pytest.mark.parametrize("family", ["regression", "causal"])
 def test_no_outcome_reaches_the_models_that_predict_its_row(monkeypatch, family, clusters):
     """The weights that are tuned on all rows are held fixed, as lambda would be."""
-    monkeypatch.setattr("llforest.global_fit.pilot._noise", lambda left, *_: np.ones(len(left)))
+    monkeypatch.setattr(
+        "llforest.tuning.nuisance_forests.NuisanceForests.noise",
+        lambda forests, residual: np.ones(len(residual)),
+    )
     monkeypatch.setattr("llforest.global_fit.pilot._excess", lambda *_: 0.0)
     monkeypatch.setattr(
         "llforest.global_fit.search.candidate_weights",

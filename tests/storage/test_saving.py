@@ -84,7 +84,10 @@ def test_forests_saved_in_format_5_still_open(name, tmp_path):
     for forest in (opened, llf.load(tmp_path / "again")):
         found = results(forest, pd.DataFrame(recorded["newdata"]))
         np.testing.assert_allclose(found, recorded["results"], 1e-6, 1e-9)
-    assert ("global terms" in str(opened.summary())) >= ("global" in name)
+    if "global" in name:
+        is_shown = name.startswith("regression") or opened.test_heterogeneity().pvalue < 0.05
+        assert "Global Fit" in str(opened.summary())
+        assert ("global terms" in str(opened.summary())) == is_shown
 
 
 @pytest.mark.parametrize("name", ["causal", "did"])
