@@ -195,7 +195,10 @@ class Qini:
         if is_several:
             index = pd.MultiIndex.from_product([spends, labels], names=["spend", None])
             title = "Gain by spend per row"
-        return Findings.of(self.selector.state, found, index, title, self.notes)
+        notes = list(self.notes)
+        if (np.diag(found.cov) == 0).any():
+            notes.append("Where two strategies are the same, the difference is 0 and has no test.")
+        return Findings.of(self.selector.state, found, index, title, notes)
 
     @cached_property
     def curve(self) -> Findings:

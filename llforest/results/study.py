@@ -261,7 +261,7 @@ class StudyMethods(PointwiseForest[ByRow]):
         """Estimate which of several models predicts the effects best.
 
         With G a doubly robust score, a model t lowers the squared error of a constant effect by the
-        mean of ``(G - mean(G))^2 - (G - t(X))^2`` (Saito and Yasui, 2020; Kennedy, 2023).
+        mean of ``(G - mean(G))^2 - (G - t(X))^2`` (Saito and Yasui, 2020).
 
         Parameters
         ----------

@@ -86,8 +86,8 @@ def _lacking(
     if not share:
         return notes, []
     left_out = (
-        f"{np.sum(~is_whole)} rows are left out, in {len(np.unique(block[~is_whole]))} groups of "
-        f"{name} that lack an arm."
+        f"{np.sum(~is_whole)} rows are left out, as {len(np.unique(block[~is_whole]))} of the "
+        f"groups of {name} lack an arm."
     )
     return (
         (notes, [(left_out, OverlapWarning)]) if share > _SOME_LACKING else ([*notes, left_out], [])
