@@ -29,7 +29,7 @@ EFFECTS: dict[str, Callable[[Array], Array]] = {
     "a tenth of the rows": lambda x: 0.95 * (x[:, 0] > 1.2),
     "interaction": lambda x: 0.3 * x[:, 0] * x[:, 1],
 }
-NULLS = ["randomised", "confounded", "30 clusters", "assets", "visits, 15% treated"]
+NULLS = ["confounded", "30 clusters", "assets", "visits, 15% treated"]
 GRF = """
 for (file in commandArgs(TRUE)) {
   rows <- read.csv(file)

@@ -44,7 +44,8 @@ def _sample(state: State) -> Statement:
     elif options.equalize_cluster_weights and clusters:
         text += ", and each cluster has the same weight"
     if state.problem.has_covariates:
-        text += f"; the covariates are {listed(data.design.labels)}"
+        verb = "covariates are" if len(data.design.labels) > 1 else "only covariate is"
+        text += f"; the {verb} {listed(data.design.labels)}"
     if data.with_controls is not None:
         controls = data.with_controls.labels[len(data.design.formula.terms) :]
         text += f"; we also adjust for {listed(controls)}"

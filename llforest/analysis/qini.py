@@ -143,7 +143,8 @@ class Qini:
             columns = [selector.column(each, "priorities") for each in self.priorities]
             effects = as_effects([each.take(rewards.rows) for each in columns], "priorities")
             self.plan = Plan(rewards, effects)
-            notes.append(f"Priorities: {', '.join(each.name for each in columns)}.")
+            names = ", ".join(each.name for each in columns if each.name != "priorities")
+            notes.append(f"Priorities: {names or 'as supplied'}.")
             notes += prediction_cautions(selector, columns)
         self.notes = [selector.comparison, *notes, *self._reading_notes(), *rewards.notes]
 
