@@ -17,11 +17,13 @@ CODE = {
     for page in PAGES
 }
 
-# Where a test asks only that a script runs to its end, a small forest shows that too.
-WITH_FEWER_TREES = """
+# Where a test asks only that a script runs to its end, a small fit shows that too.
+WITH_SMALL_FITS = """
 import runpy, sys
 from llforest.api import fit
+from llforest.global_fit import members
 
+members.MEMBER_ROWS = 300
 checked = fit.checked
 fit.checked = lambda options: checked({"num_trees": 100, **options})
 runpy.run_path(sys.argv.pop(), run_name="__main__")
@@ -29,7 +31,7 @@ runpy.run_path(sys.argv.pop(), run_name="__main__")
 
 
 def run_quickly(script, folder):
-    return run("-c", folder, WITH_FEWER_TREES, str(script))
+    return run("-c", folder, WITH_SMALL_FITS, str(script))
 
 
 def run(script, folder, *arguments, check=True):

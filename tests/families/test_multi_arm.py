@@ -147,7 +147,7 @@ def test_levels_keep_a_categoricals_order_and_numbers_are_arms():
 def test_supplied_propensities_are_matched_by_name_or_by_order():
     shuffled = DATA[["c", "a", "b"]]
     for w_hat in (shuffled, dict(shuffled), ["c", "a", "b"], DATA[ARMS].to_numpy()):
-        np.testing.assert_allclose(forest_on(w_hat=w_hat).w_hat, DATA[ARMS])
+        np.testing.assert_allclose(forest_on(w_hat=w_hat, global_fit=False).w_hat, DATA[ARMS])
     even = forest_on(three_arms(300, tilt=0), w_hat={"b": 0.33, "a": 0.33, "c": 0.33}).w_hat
     np.testing.assert_allclose(even, 1 / 3)
     with pytest.warns(
@@ -189,7 +189,7 @@ def test_rare_and_empty_arms_warn():
     lost = DATA.assign(w=DATA.w.mask(DATA.index < 25, "d"), y=DATA.y.mask(DATA.index < 25))
     for data in (declared, lost):
         with pytest.warns(llf.DataWarning, match="no usable row at 'd'"):
-            assert list(forest_on(data).predict()) == CONTRASTS
+            assert list(forest_on(data, global_fit=False).predict()) == CONTRASTS
 
 
 def test_overlap_is_checked_for_each_arm():
