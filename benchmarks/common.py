@@ -1,6 +1,8 @@
 """Fitting, scoring and printing that the benchmarks share."""
 
 import argparse
+import resource
+import sys
 import time
 import zlib
 from collections.abc import Callable
@@ -63,6 +65,12 @@ def interval_scores(intervals: pd.DataFrame, truth: Any) -> dict[str, float]:
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
     start = time.perf_counter()
     return work(), time.perf_counter() - start
+
+
+def peak_mb() -> float:
+    """Return the most memory that this process has held."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e6 if sys.platform == "darwin" else 1e3)
 
 
 def with_error(values: pd.Series) -> str:

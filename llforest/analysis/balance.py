@@ -10,6 +10,7 @@ from llforest.analysis.averages import POPULATIONS, check_rows
 from llforest.analysis.missing import usable_rows
 from llforest.analysis.selection import Selector
 from llforest.design.coding import two_levels
+from llforest.engine.memory import with_all_dummies
 from llforest.errors import DataError
 from llforest.families.parts.scores import Scores
 
@@ -71,7 +72,8 @@ def covariate_balance(selector: Selector, target_sample: str) -> Differences:
 def _covariates(selector: Selector, rows: Ints) -> dict[str, Floats]:
     """Return the columns that vary, and an indicator for each variable that has gaps."""
     design = selector.data.adjusted_design
-    columns = dict(zip(design.names, selector.state.problem.adjusted.x[rows].T, strict=True))
+    x = with_all_dummies(selector.state.problem.adjusted, "The table of balance")
+    columns = dict(zip(design.names, x[rows].T, strict=True))
     columns |= {
         f"{name} is missing": 1.0 * column.missing[rows] for name, column in design.table.items()
     }

@@ -8,7 +8,7 @@ from llforest.engine.columns import sort_columns
 from llforest.families.state import State
 from llforest.options import CORRECTION, ListedColumns, Options
 from llforest.tuning.fitting import plain_forest_error, tune_correction
-from llforest.tuning.resolution import resolve_options, term_names
+from llforest.tuning.resolution import resolve_options, term_names, tree_variable_names
 
 
 def chosen_params(state: State) -> dict[str, Any]:
@@ -22,7 +22,7 @@ def chosen_params(state: State) -> dict[str, Any]:
             params["ll_split_lambda"] = options.ll_split_lambda
             params["ll_split_cutoff"] = options.ll_split_cutoff
         if isinstance(variables := options.tree_variables, ListedColumns):
-            params["tree_variables"] = [problem.data.design.names[k] for k in variables.columns]
+            params["tree_variables"] = tree_variable_names(variables, problem.data.design)
         elif variables:
             params["tree_variables"] = variables
         params["linear_correction_variables"] = term_names(tuned.model.terms, problem.data.design)
@@ -48,7 +48,7 @@ def with_correction(state: State, changes: dict[str, Any]) -> Blend:
         correction["ll_degree"] = tuned.options.ll_degree
     options = replace(tuned.options, **correction | changes)
     options = resolve_options(options, design, True, model.sample.n_blocks)
-    screen = state.screen()
+    screen = state.screen(options)
     changed = tune_correction(model.forest, options, tuned.split_terms, screen, state.runner).model
     if "linear_correction_variables" in changes:
         return Blend.of(changed)
@@ -60,5 +60,5 @@ def uncorrected_error(state: State) -> float:
     tuned = state.tuned
     if len(tuned.split_terms) == 0:
         return tuned.uncorrected_error
-    columns = sort_columns(state.problem.x)
+    columns = sort_columns(state.problem.x, state.problem.base.factors)
     return plain_forest_error(state.screen(), columns, tuned.options, state.runner)

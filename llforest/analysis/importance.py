@@ -56,5 +56,5 @@ def _refitted(state: State, left_out: tuple[str, ...]) -> Floats:
         tree_variables=problem.options.tree_variables,
         tune_parameters="none",
     )
-    candidates = candidate_terms(x, problem.base.weight)
-    return fit_model(objective, sort_columns(x), candidates, options, state.runner).model.out_of_bag
+    columns, candidates = sort_columns(x, problem.base.factors), candidate_terms(objective.sample)
+    return fit_model(objective, columns, candidates, options, state.runner).model.out_of_bag

@@ -12,6 +12,7 @@ import numpy as np
 
 from llforest._typing import Floats, Ints
 from llforest.engine.policy_search import EXACT_DEPTH, Rule, Split, assigned, best_rule
+from llforest.engine.terms import MOST_DUMMIES
 from llforest.families.state import State
 from llforest.inference.leakage import is_from_one_covariate
 from llforest.inference.separation import deciding_columns
@@ -35,7 +36,7 @@ def follows_best_rule(state: State, values: Floats, rewards: Floats, checked: In
     """
     if np.isnan(values).any() or not 2 <= len(np.unique(values)) <= _MOST_GROUPS:
         return False
-    x = state.problem.x[state.usable]
+    x = state.problem.base.factors.expanded(state.problem.x[state.usable], MOST_DUMMIES)
     x = x[:, deciding_columns(x[checked], values[checked])]
     if not 0 < x.shape[1] <= _MOST_COLUMNS:
         return False

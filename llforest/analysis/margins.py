@@ -13,6 +13,7 @@ from llforest.analysis.missing import usable_rows
 from llforest.design import variation
 from llforest.design.columns import Table
 from llforest.design.variation import Change
+from llforest.engine.memory import with_all_dummies
 from llforest.engine.queries import Points
 from llforest.engine.sampling import some_rows
 from llforest.errors import DataError, NoEstimateWarning, warn
@@ -65,15 +66,17 @@ class _Margins:
         problem, model = state.problem, state.forest
         self.state, self.design, self.rows = state, problem.data.design, usable_rows(state)
         self.units = state.averages.population.take(self.rows)
-        self.x = problem.x[self.rows]
-        in_correction = np.isin(np.arange(self.x.shape[1]), model.terms.column)
-        self.priority = importance.to_numpy()[self.design.term_of] + in_correction
+        self.x, self.dummies = problem.x[self.rows], problem.base.dummies
+        # A level's contrast is corrected through its own dummy, however rare the level is.
+        self.columns = with_all_dummies(problem.base, "get_margeff")[self.rows]
+        self.priority = importance.to_numpy()[self.design.term_of[self.dummies.column]]
+        self.priority[model.terms.positions(self.dummies)] += 1
         fewer = replace(model, forest=model.forest.trees(0, _TREES))
         self.blend = replace(state.blend, forest=fewer)
 
     @cached_property
     def _representer(self) -> Representer:
-        return Representer(Basis(self.x, self.priority), self.x, self.units)
+        return Representer(Basis(self.columns, self.priority), self.columns, self.units)
 
     @cached_property
     def _as_observed(self) -> Floats:
@@ -112,7 +115,7 @@ class _Margins:
         for value, weight in ends:
             varied, estimates = self._varied(name, value, some)
             differences += np.reshape(weight, (-1, 1)) * estimates
-            on_basis += np.reshape(weight, (-1, 1)) * basis.evaluate(varied)
+            on_basis += np.reshape(weight, (-1, 1)) * basis.evaluate(self.dummies.matrix(varied))
         known = np.isfinite(differences).all(axis=1)
         if not known.any():
             raise DataError(f"{name!r} is missing in every row that has weight.")
@@ -184,8 +187,8 @@ class _Margins:
 
     def _unexplained(self, name: str, values: Floats, at: Ints) -> Floats:
         """Return the residual of some rows' values on a flexible basis of the other variables."""
-        others = ~variation.columns_of(self.design, name)
-        x, units = self.x[np.ix_(at, others)], self.units.take(at)
+        others = ~variation.columns_of(self.design, name)[self.dummies.column]
+        x, units = self.columns[np.ix_(at, others)], self.units.take(at)
         representer = Representer(Basis(x, self.priority[others]), x, units)
         return values - representer(units.share * values @ representer.basis.evaluate(x))
 

@@ -8,7 +8,7 @@ from llforest.engine.terms import SQUARE
 from llforest.families.parts.statements import Statement, listed
 from llforest.families.state import EffectState, State
 from llforest.options import ListedColumns
-from llforest.tuning.resolution import term_names
+from llforest.tuning.resolution import term_names, tree_variable_names
 
 
 def method_statements(state: State) -> list[Statement]:
@@ -62,7 +62,7 @@ def _forest(state: State) -> list[Statement]:
     drawn = "clusters" if "clusters" in problem.data.roles else "rows"
     splits = "splits on ridge residuals" if len(tuned.split_terms) else "CART splits"
     if isinstance(options.tree_variables, ListedColumns):
-        names = [problem.data.design.names[k] for k in options.tree_variables.columns]
+        names = tree_variable_names(options.tree_variables, problem.data.design)
         splits += f" of {listed(names)}"
     text = (
         f"We grew a generalised random forest of {trees}, each on {options.sample_fraction:.0%} of "

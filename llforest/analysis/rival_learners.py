@@ -14,6 +14,7 @@ from llforest._typing import Floats, Ints
 from llforest.analysis.candidates import one_for_each_output
 from llforest.analysis.held_out import Learner
 from llforest.design.columns import Column
+from llforest.engine.memory import with_all_dummies
 from llforest.engine.sampling import derive_seed
 from llforest.errors import DataError, OptionError, quietly
 from llforest.families.state import EffectState
@@ -89,7 +90,7 @@ class RivalLearners:
         if getattr(model, "random_state", 0) is None:
             model.random_state = derive_seed(problem.options.seed, name) % 2**31
         accepted, data = inspect.signature(model.fit).parameters, problem.data
-        x, n_own = problem.adjusted.x, problem.x.shape[1]
+        x, n_own = with_all_dummies(problem.adjusted, name), len(problem.base.dummies)
         extras: dict[str, Any] = {"sample_weight": problem.base.weight}
         extras["groups"] = problem.base.clusters if "clusters" in data.roles else None
         extras["Z"] = data.roles["instrument"].values if "instrument" in data.roles else None
@@ -121,10 +122,15 @@ class RivalLearners:
             if "|" in str((*bound.args, bound.keywords.get("formula"))[0]):
                 given.pop("fixed_effects", None)
         else:
-            names = problem.data.adjusted_design.names
-            frame = pd.DataFrame(problem.adjusted.x, columns=names)
+            design = problem.data.adjusted_design
+            frame = pd.DataFrame(problem.adjusted.x, columns=design.column_names)
+            for column, is_ordered in zip(
+                design.codes.columns, design.codes.is_ordered, strict=True
+            ):
+                codes = pd.Categorical(frame.iloc[:, column], ordered=is_ordered)
+                frame[design.column_names[column]] = codes
             given |= {"X": frame.iloc[train], "Y": problem.base.outcomes[train, 0]}
-            given["controls"] = names[problem.x.shape[1] :] or None
+            given["controls"] = design.column_names[problem.x.shape[1] :] or None
         return bound.func(*bound.args, **given | bound.keywords).predict(frame.iloc[rows])
 
     def _roles(self, bound: partial[Any], train: Ints) -> dict[str, Any]:

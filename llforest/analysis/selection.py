@@ -16,6 +16,7 @@ from llforest.design.columns import Column
 from llforest.design.training import TrainingData
 from llforest.engine.queries import Points
 from llforest.engine.sampling import some_rows
+from llforest.engine.terms import MOST_DUMMIES
 from llforest.errors import DataError, DataWarning, OptionError, warn
 from llforest.families.state import EffectState
 from llforest.inference import leakage
@@ -237,9 +238,10 @@ class Selector:
         outcome = self.state.problem.base.outcomes[rows, 0]
         made_from_outcome = [outcome, self.scores[0].residual[rows]]
         made_from_outcome += [each.values[rows] for each in self.scores]
+        wide = self.state.problem.base.factors.expanded(x, MOST_DUMMIES)
         if any(
             leakage.is_cut_from(values, predictions[known])
-            or self._shares_noise(leakage.shared_wiggles(values, predictions[known], x), output)
+            or self._shares_noise(leakage.shared_wiggles(values, predictions[known], wide), output)
             for output, predictions in self._predictions
         ):
             source = "a forest's predictions for these same rows"

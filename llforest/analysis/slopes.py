@@ -31,8 +31,9 @@ def _slope_model(state: State) -> Model:
     squared = model.terms.column[model.terms.kind == SQUARE]
     chosen = (candidates.kind != SQUARE) | np.isin(candidates.column, squared)
     if isinstance(listed, ListedColumns) and (listed.columns or listed.squares):
-        columns = [*listed.columns, *listed.squares, *model.terms.column]
-        chosen &= np.isin(candidates.column, columns)
+        dummies = model.sample.dummies
+        positions = [*listed.columns, *listed.squares, *model.terms.positions(dummies)]
+        chosen &= np.isin(candidates.positions(dummies), positions)
     terms, ll_lambda = candidates.take(chosen), state.tuned.options.ll_lambda
     assert ll_lambda is not None
     if asked.ll_lambda is None:

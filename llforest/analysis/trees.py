@@ -16,7 +16,7 @@ from llforest.families.state import State
 def split_frequencies(state: State, max_depth: int) -> pd.DataFrame:
     """Count the splits on each of the formula's terms at each depth."""
     design = state.problem.data.design
-    counts = state.forest.forest.split_counts(len(design.names), max_depth)
+    counts = state.forest.forest.split_counts(len(design.column_names), max_depth)
     by_term = np.add.reduceat(counts, np.unique(design.term_of, return_index=True)[1], axis=1)
     return pd.DataFrame(by_term, pd.RangeIndex(1, max_depth + 1, name="depth"), design.labels)
 

@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from llforest.analysis.missing import report_missing, training_rows
 from llforest.design.fixed_effects import split_formula
 from llforest.design.reading import read_training_data
@@ -14,6 +16,7 @@ from llforest.design.training import TrainingData
 from llforest.engine import memory
 from llforest.engine.dask_runner import make_runner
 from llforest.engine.sampling import plan_sampling
+from llforest.engine.terms import MOST_DUMMIES
 from llforest.errors import DataWarning, OptionError, warn
 from llforest.families.fitting import fit_problem, for_data
 from llforest.families.parts.family import Family
@@ -103,7 +106,10 @@ def _options(values: dict[str, Any], arguments: dict[str, Any]) -> Options:
 def _fit_size(
     data: TrainingData, options: Options, n_blocks: int, n_outcomes: int
 ) -> memory.FitSize:
-    n_terms = n_columns = len(data.adjusted_design.names)
+    design = data.adjusted_design
+    n_levels = design.codes.n_levels(len(design.column_names))
+    # Of very many levels, few are common enough to get a dummy.
+    n_terms = n_columns = int(np.where(n_levels > MOST_DUMMIES, 1, n_levels.clip(1)).sum())
     variables = options.linear_correction_variables
     if isinstance(variables, ListedColumns):
         n_terms = len(variables.columns)

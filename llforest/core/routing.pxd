@@ -20,11 +20,14 @@ cdef class Router(Workspace):
     cdef const uint8_t* matrix
     cdef Py_ssize_t row_bytes
     cdef const Node* nodes
+    cdef const int32_t* sets  # the tree's sets of levels, or NULL if it has none
     cdef Py_ssize_t first_steps
 
     cdef void enter(self, const Node* nodes, Py_ssize_t n_nodes) noexcept nogil
-    # Moves ABREAST walkers some steps down. One at a leaf stays there.
+    # Moves ABREAST walkers some steps down. One at a leaf, or a factor's split, stays there.
     cdef void follow(self, Walker* walkers, Py_ssize_t steps) noexcept nogil
+    # A row's slot in a factor's column; see level_sets.pxd.
+    cdef int32_t slot(self, Py_ssize_t row, Py_ssize_t column) noexcept nogil
     # Finds the leaf of each of `rows`.
     cdef void route(self, const int32_t* rows, Py_ssize_t count, int32_t* leaves) noexcept nogil
 

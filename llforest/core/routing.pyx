@@ -1,8 +1,10 @@
 """Tree traversal."""
 
 from libc.math cimport log2
+from libc.stdint cimport INT32_MAX
 
-from llforest.core.simd.kernels cimport active_kernels, add_if_above, prefetch
+from llforest.core.level_sets cimport child_of_slot, splits_levels
+from llforest.core.simd.kernels cimport LLF_SET_UNIT, active_kernels, add_if_above, prefetch
 
 import numpy as np
 
@@ -13,6 +15,7 @@ cdef enum:
     FETCHED_BYTES = 320
 
 NODE = np.dtype([("threshold", "f8"), ("feature", "i4"), ("child", "i4")])
+SET_UNIT = LLF_SET_UNIT
 
 
 cdef class Router(Workspace):
@@ -26,6 +29,10 @@ cdef class Router(Workspace):
 
     cdef void follow(self, Walker* walkers, Py_ssize_t steps) noexcept nogil:
         follow_nodes(self.nodes, walkers, steps)
+
+    cdef int32_t slot(self, Py_ssize_t row, Py_ssize_t column) noexcept nogil:
+        cdef double code = (<const double*>(self.matrix + row * self.row_bytes))[column]
+        return <int32_t>code + 1 if 0 <= code < INT32_MAX else 0
 
     cdef void route(self, const int32_t* rows, Py_ssize_t count, int32_t* leaves) noexcept nogil:
         cdef Py_ssize_t start = 0
@@ -74,12 +81,36 @@ cdef void route_batch(
                 fetch_rows(router, rows + i + AHEAD)
             router.follow(walkers + i, steps)
             i += ABREAST
+        if router.sets != NULL:
+            follow_sets(router, rows, walkers, count)
         still = 0
         for i in range(count):
             walker = walkers[i]
             leaves[walker.place], walkers[still] = walker.node, walker
             still += nodes[walker.node].feature >= 0
         count, steps, remaining = still, LATER_STEPS, 0
+
+
+cdef void follow_sets(
+    Router router, const int32_t* rows, Walker* walkers, Py_ssize_t count
+) noexcept nogil:
+    cdef Py_ssize_t[BATCH] waiting
+    cdef Py_ssize_t i, n_waiting = 0
+    cdef const Node* node
+    cdef Walker* walker
+    for i in range(count):
+        waiting[n_waiting] = i
+        n_waiting += splits_levels(router.nodes + walkers[i].node)
+    while n_waiting:
+        count, n_waiting = n_waiting, 0
+        for i in range(count):
+            walker = walkers + waiting[i]
+            node = router.nodes + walker.node
+            walker.node = child_of_slot(
+                node, router.sets, router.slot(rows[walker.place], node.feature >> 1)
+            )
+            waiting[n_waiting] = waiting[i]
+            n_waiting += splits_levels(router.nodes + walker.node)
 
 
 cdef inline void fetch_rows(Router router, const int32_t* rows) noexcept nogil:
@@ -107,12 +138,12 @@ cdef inline void follow_links(Links links, Walker* walkers, Py_ssize_t steps) no
 
 
 cdef inline Py_ssize_t step(const Node* nodes, Py_ssize_t at, const double* row) noexcept nogil:
-    # A row at a leaf stays there.
     cdef Py_ssize_t feature = nodes[at].feature
     cdef Py_ssize_t at_leaf = feature >> (8 * sizeof(Py_ssize_t) - 1)
     cdef double value = row[(feature >> 1) & ~at_leaf]
     cdef Py_ssize_t right = (value > nodes[at].threshold) | ((value != value) & feature)
-    return at + ((nodes[at].child + right - at) & ~at_leaf)
+    cdef Py_ssize_t moves = ~at_leaf & (<Py_ssize_t>splits_levels(nodes + at) - 1)
+    return at + ((nodes[at].child + right - at) & moves)
 
 
 cdef inline void follow_nodes(const Node* nodes, Walker* walkers, Py_ssize_t steps) noexcept nogil:
@@ -127,7 +158,7 @@ cdef inline void follow_nodes(const Node* nodes, Walker* walkers, Py_ssize_t ste
         walkers[k].node = <int32_t>at[k]
 
 
-def leaf_starts(nodes, x):
+def leaf_starts(nodes, sets, x):
     """Where each row's leaf starts in one tree: nearby rows get nearby numbers."""
     cdef Py_ssize_t n_nodes = len(nodes), n_rows = len(x)
     cdef Router router = LinkRouter(x, n_nodes)
@@ -135,6 +166,7 @@ def leaf_starts(nodes, x):
     cdef const Node* tree = <const Node*>router.borrow(nodes, NODE)
     cdef const int32_t* rows = <const int32_t*>router.borrow(np.arange(n_rows, dtype="i4"), "i4")
     cdef int32_t* reached = <int32_t*>router.borrow(leaves, np.int32)
+    router.sets = <const int32_t*>router.borrow(sets if len(sets) else None, np.int32)
     with nogil:
         router.enter(tree, n_nodes)
         router.route(rows, n_rows, reached)

@@ -35,6 +35,7 @@ class Column:
     levels: tuple[Level, ...] = ()
     categories: tuple[Level, ...] = ()
     zone: str | None = None
+    is_ordered: bool = False
 
     @property
     def is_factor(self) -> bool:
@@ -142,7 +143,8 @@ def read_column(series: pd.Series, name: str, exact: bool = False) -> Column:
         return _factor(name, "category", codes, [int(label) for label in labels])
     if isinstance(series.dtype, pd.CategoricalDtype):
         column = _factor(name, "category", series.cat.codes.to_numpy(), series.cat.categories)
-        return replace(column, categories=tuple(dict.fromkeys(_spelt_once(series.cat.categories))))
+        categories = tuple(dict.fromkeys(_spelt_once(series.cat.categories)))
+        return replace(column, categories=categories, is_ordered=bool(series.cat.ordered))
     if isinstance(series.dtype, pd.PeriodDtype):
         # A timestamp in nanoseconds cannot hold a period before 1677 or after 2262.
         seconds = series.array.asfreq(pd.offsets.Second(), "start").asi8

@@ -60,6 +60,11 @@ class Expression:
         return self.code.startswith(("C(", "hashed("))
 
     @property
+    def is_plain_factor(self) -> bool:
+        """Whether that is all that it says of one column."""
+        return self.code == "C(_c0)"
+
+    @property
     def reads_integers(self) -> bool:
         """Whether the code makes labels of numbers, which should then read 1 and not 1.0."""
         return self.declares_factor or re.search(r"\.astype\('?str", self.code) is not None

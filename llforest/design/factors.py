@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,8 @@ from formulaic.parser.types import Factor as FormulaFactor
 from formulaic.parser.types import Term
 from formulaic.transforms import TRANSFORMS
 
-from llforest._typing import Floats, Mask
-from llforest.design.columns import Column, Table, require_finite, sorted_levels
+from llforest._typing import Floats, Ints, Mask
+from llforest.design.columns import Column, Level, Table, require_finite, sorted_levels
 from llforest.design.expressions import Expression
 from llforest.design.text import check_factor
 from llforest.engine import memory
@@ -25,10 +25,10 @@ from llforest.errors import DataError, thread_filter
 class Factor:
     """An expression with all that it learnt from the training rows.
 
-    Every level of a categorical gets a column, so that a tree can set any one apart. A row whose
-    inputs are missing, or whose level is new, is NaN in all of them. `code` is what formulaic
-    runs. With `own_contrasts`, the columns are the user's contrasts and not dummies; and with
-    `zero_is_level`, they code one of the levels as all zeros.
+    A categorical has a dummy's name for each level, and `codes` has the number that stands for it.
+    A row whose inputs are missing, or whose level is new, is NaN. `code` is what formulaic runs,
+    but a plain ``C(column)`` is only looked up among its `categories`. With `own_contrasts`, the
+    columns are the user's contrasts; and with `zero_is_level`, they code a level as all zeros.
     """
 
     expression: Expression
@@ -40,24 +40,40 @@ class Factor:
     uses_other_rows: bool = False
     own_contrasts: bool = False
     zero_is_level: bool = False
+    codes: tuple[int, ...] = ()
+    is_ordered: bool = False
+    categories: pd.Index | None = None
 
     def evaluate(self, table: Table) -> Floats:
-        """Return rows by `names`."""
+        """Return one column of `codes`; or if there are none, rows by `names`."""
+        column = table[self.expression.columns[0]]
+        if self.categories is not None:
+            rows, found = ~column.missing, np.full(len(column.values), -1)
+            inputs = formula_input(self.expression, column.take(rows))
+            found[rows] = self.categories.get_indexer(inputs)
+            return self._coded(found)
         if self.spec is None:
-            column = table[self.expression.columns[0]]
-            if not column.is_factor:
+            if not self.codes:
                 return column.values[:, None]
-            order = [column.levels.index(level) for level in sorted_levels(column.levels)]
-            dummies = (column.values[:, None] == order).astype(float)
-            dummies[column.missing] = np.nan
-            return dummies if order else column.values[:, None]
+            return self._coded(column.with_levels(sorted_levels(column.levels)).codes)
         rows = usable_rows(self.expression, table)
         values = np.full((len(rows), len(self.names)), np.nan)
         if rows.any():
             values[rows] = _materialise(self.spec, self.expression, table, rows, self.scope)
+        if self.codes:
+            return self._coded(np.where((values == 1).any(axis=1), values.argmax(axis=1), -1))
         if self.is_categorical and not self.zero_is_level:
             values[~values.any(axis=1)] = np.nan
         return values
+
+    def _coded(self, positions: Ints) -> Floats:
+        return np.array([*self.codes, np.nan])[positions, None]
+
+    def widened(self, values: Floats) -> Floats:
+        """Turn what `evaluate` gave into rows by `names`."""
+        if not self.codes:
+            return values
+        return np.where(np.isnan(values), np.nan, values == self.codes)
 
     def checked(self, table: Table) -> Floats:
         """Evaluate, and refuse values that are infinite or undefined."""
@@ -95,11 +111,16 @@ def learn_factor(expression: Expression, table: Table, scope: Mapping[str, Any])
     """Learn a factor's levels, or the state of its transforms, from the training rows."""
     label, first = expression.label, table[expression.columns[0]]
     if expression.is_column:
-        names = tuple(f"{label}[{level}]" for level in sorted_levels(first.levels))
-        return Factor(expression, expression.code, names or (label,), bool(names))
+        levels = sorted_levels(first.levels)
+        if not levels:
+            return Factor(expression, expression.code, (label,), False)
+        return _of_levels(expression, first, levels)
     rows = usable_rows(expression, table)
     if not rows.any():
         raise DataError(f"{label!r} has no row in which all of its columns are present.")
+    if expression.is_plain_factor:
+        categories = pd.Categorical(formula_input(expression, first.take(rows))).categories
+        return replace(_of_levels(expression, first, tuple(categories)), categories=categories)
     if expression.declares_factor:
         size = 24 * len(rows) * len(np.unique(first.values))
         memory.require(
@@ -129,8 +150,23 @@ def learn_factor(expression: Expression, table: Table, scope: Mapping[str, Any])
     half = rows & (np.cumsum(rows) <= max(1, min(1000, rows.sum() // 2)))
     again = np.asarray(_materialise(spec, expression, table, half, scope), dtype=float)
     same = np.allclose(again, values[: len(again)], 1e-7, 1e-12, equal_nan=True)
-    return Factor(
+    found = Factor(
         expression, code, names, is_categorical, spec, scope, not same, own_contrasts, zero_is_level
+    )
+    is_dummies = np.isin(values, (0, 1)).all() and values.sum(axis=1).max() <= 1
+    if is_categorical and is_dummies and not own_contrasts:
+        return replace(found, codes=tuple(range(len(names))))
+    return found
+
+
+def _of_levels(expression: Expression, column: Column, levels: tuple[Level, ...]) -> Factor:
+    """Return a factor whose dummies are those of some levels. Its codes follow any order."""
+    names = tuple(f"{expression.label}[{level}]" for level in levels)
+    order = column.levels if column.is_ordered else levels
+    code_of = {level: code for code, level in enumerate(order)}
+    codes = tuple(code_of[level] for level in levels)
+    return Factor(
+        expression, expression.code, names, True, codes=codes, is_ordered=column.is_ordered
     )
 
 

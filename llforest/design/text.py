@@ -19,7 +19,7 @@ _NUMBER = re.compile(
 )
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T]\d.*)?")
 _MOSTLY = 0.8
-_FEW_LEVELS, _MANY_LEVELS, _MAX_TEXT_LEVELS = 20, 100, 500
+_FEW_LEVELS = 20
 
 
 def _key(level: object) -> str:
@@ -32,23 +32,16 @@ def is_missing_code(level: object) -> bool:
 
 
 def check_factor(column: Column) -> None:
-    """Raise, or warn, if the column should not simply become dummies."""
+    """Raise, or warn, if the column should not simply become a factor."""
     name, n_levels = column.name, len(column.levels)
     refuse_disguises(column)
     check_spellings(column)
     n_rows = int((~column.missing).sum())
-    declared = column.kind == "category"
-    too_many = n_levels > n_rows / 2 if declared else n_levels > min(n_rows / 3, _MAX_TEXT_LEVELS)
+    too_many = n_levels > n_rows / (2 if column.kind == "category" else 3)
     if (too_many and n_levels > _FEW_LEVELS) or n_levels == n_rows > _FEW_LEVELS / 2:
         raise DataError(
             f"Column {name!r} has {n_levels} distinct labels in {n_rows} rows, so it looks like "
-            f"an ID. Leave it out, pass it as clusters, or write C({name}) to get one dummy each."
-        )
-    if n_levels > (_MAX_TEXT_LEVELS if declared else _MANY_LEVELS):
-        warn(
-            f"Column {name!r} becomes {n_levels} dummies. If it is an ID, leave it out or pass it "
-            f"as clusters; if not, write C({name}).",
-            DataWarning,
+            f"an ID. Leave it out, pass it as clusters, or write C({name}) if it is a factor."
         )
     placeholders = [level for level in column.levels if is_missing_code(level)]
     if placeholders:

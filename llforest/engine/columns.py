@@ -7,6 +7,7 @@ import numpy as np
 from llforest._typing import Array, Floats, Ints, Mask
 from llforest.core.grow.node_order import RECORD_LEAD
 from llforest.engine.chains import ChainLayout, lay_out_chains
+from llforest.engine.factor_codes import FactorCodes, level_slots
 
 # Up to this many distinct values, counting at each node is cheaper than keeping order.
 FEW_VALUES = 32
@@ -15,7 +16,10 @@ _ROWS_AT_ONCE = 4096
 
 @dataclass(frozen=True, eq=False)
 class SortedColumns:
-    """The covariates as the grower reads them; see ``node_order.pxd`` and ``chains.pxd``."""
+    """The covariates as the grower reads them; see ``node_order.pxd`` and ``chains.pxd``.
+
+    There an unordered factor is a constant, as it is read from `slots` (``level_order.pxd``).
+    """
 
     x: Floats
     slot: Ints
@@ -27,17 +31,19 @@ class SortedColumns:
     chains: ChainLayout | None
     values: Floats
     value_starts: Ints
+    factor_of: Ints
+    slots: Ints
 
 
-def sort_columns(x: Floats) -> SortedColumns:
+def sort_columns(x: Floats, factors: FactorCodes) -> SortedColumns:
     """Rank every column of a C-contiguous matrix, which may hold NaN."""
     n_rows, n_columns = x.shape
     slot = np.empty(n_columns, np.int32)
     positions: list[Array] = []
     ranks: list[Array] = []
-    values = []
+    values, is_unordered = [], factors.unordered(n_columns)
     for j in range(n_columns):
-        column = np.ascontiguousarray(x[:, j])
+        column = np.zeros(n_rows) if is_unordered[j] else np.ascontiguousarray(x[:, j])
         distinct = np.unique(column[~np.isnan(column)])
         values.append(distinct)
         if len(distinct) <= FEW_VALUES:
@@ -49,7 +55,7 @@ def sort_columns(x: Floats) -> SortedColumns:
         positions.append(position)
         ranks.append(rank.astype(np.min_scalar_type(len(distinct)), copy=False))
     n_values = np.array([len(distinct) for distinct in values], np.int32)
-    has_missing = np.asarray(np.isnan(x).any(axis=0))
+    has_missing = np.asarray(np.isnan(x).any(axis=0) & ~is_unordered)
     records, rank_fields = _as_records(ranks, slot, n_values, has_missing)
     codes = records[:, RECORD_LEAD : RECORD_LEAD + n_columns - len(positions)]
     return SortedColumns(
@@ -63,6 +69,8 @@ def sort_columns(x: Floats) -> SortedColumns:
         chains=lay_out_chains(codes, slot, n_values),
         values=np.concatenate(values),
         value_starts=np.cumsum(n_values, dtype=np.int64) - n_values,
+        factor_of=np.where(is_unordered, np.cumsum(is_unordered) - 1, -1).astype(np.int32),
+        slots=np.ascontiguousarray(level_slots(x[:, is_unordered]).T),
     )
 
 

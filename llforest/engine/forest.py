@@ -6,8 +6,8 @@ from typing import cast
 
 import numpy as np
 
-from llforest._typing import Array, Ints
-from llforest.core.routing import NODE
+from llforest._typing import Array, Floats, Ints
+from llforest.core.routing import NODE, SET_UNIT
 
 _HEADROOM = 1.25
 
@@ -17,8 +17,8 @@ class Forest:
     """Trees end to end; ``core/simd/simd.h`` describes a node.
 
     Tree t owns ``nodes[node_starts[t]:node_starts[t + 1]]``, and likewise the training rows
-    in its leaves. Bit c of ``drawn[t]`` says that it drew cluster c. No leaf has more
-    than `largest_leaf` rows, if that is known.
+    in its leaves and its sets of levels (``core/level_sets.pxd``). Bit c of ``drawn[t]`` says
+    that it drew cluster c. No leaf has more than `largest_leaf` rows, if that is known.
 
     A forest that was cut down to one block of queries has only their leaves. It needs no splits
     or draws, as ``reached[t, q]`` is query q's node in tree t, or -1 for none.
@@ -28,6 +28,8 @@ class Forest:
     node_starts: Ints
     rows: Ints
     row_starts: Ints
+    sets: Ints
+    set_starts: Ints
     drawn: Array
     n_rows: int
     group_size: int
@@ -46,7 +48,8 @@ class Forest:
     @property
     def arrays(self) -> tuple[Array, ...]:
         """The arrays, in the order of the grower's chunks."""
-        return self.nodes, self.node_starts, self.rows, self.row_starts, self.drawn
+        nodes, rows = (self.nodes, self.node_starts), (self.rows, self.row_starts)
+        return *nodes, *rows, self.sets, self.set_starts, self.drawn
 
     def trees(self, start: int, stop: int) -> "Forest":
         """Return a view of a range of trees."""
@@ -54,15 +57,17 @@ class Forest:
             self,
             node_starts=self.node_starts[start : stop + 1],
             row_starts=self.row_starts[start : stop + 1],
+            set_starts=self.set_starts[start : stop + 1],
             drawn=self.drawn[start:stop],
         )
 
     def alone(self, index: int) -> "Forest":
         """Return one tree as a forest that keeps no other's arrays."""
         nodes, rows = self.tree(index)
-        node_starts, row_starts = np.array([[0, len(nodes)], [0, len(rows)]], np.int64)
+        sets = self.sets[self.set_starts[index] : self.set_starts[index + 1]]
+        starts = np.array([[0, len(each)] for each in (nodes, rows, sets)], np.int64)
         drawn = self.drawn[index : index + 1]
-        return Forest(nodes, node_starts, rows, row_starts, drawn, self.n_rows, 1)
+        return Forest(nodes, starts[0], rows, starts[1], sets, starts[2], drawn, self.n_rows, 1)
 
     def tree(self, index: int) -> tuple[Array, Ints]:
         """Return one tree's nodes and the rows in its leaves."""
@@ -115,28 +120,26 @@ def join_parts(
 ) -> Forest:
     """Join the grower's chunks as they arrive, so that few are in memory at once."""
     n_trees = n_bags * group_size
-    node_starts, row_starts = np.zeros((2, n_trees + 1), np.int64)
-    nodes, rows, drawn = np.empty(0, NODE), np.empty(0, np.int32), []
+    starts, drawn = np.zeros((3, n_trees + 1), np.int64), []
+    # The nodes, the rows and the sets.
+    joined: list[Array] = [np.empty(0, dtype) for dtype in (NODE, np.int32, np.int32)]
     start = largest_leaf = 0
-    for part_nodes, part_node_starts, part_rows, part_row_starts, part_drawn in parts:
+    for *part, part_drawn in parts:
         stop = start + len(part_drawn)
-        nodes = _append(nodes, node_starts[start], part_nodes, stop / n_trees)
-        rows = _append(rows, row_starts[start], part_rows, stop / n_trees)
-        node_starts[start : stop + 1] = node_starts[start] + part_node_starts
-        row_starts[start : stop + 1] = row_starts[start] + part_row_starts
+        for k, own in enumerate(starts):
+            joined[k] = _append(joined[k], own[start], part[2 * k], stop / n_trees)
+            own[start : stop + 1] = own[start] + part[2 * k + 1]
         drawn.append(part_drawn)
-        largest_leaf = max(largest_leaf, ~int(part_nodes["feature"].min(initial=-1)))
+        largest_leaf = max(largest_leaf, ~int(part[0]["feature"].min(initial=-1)))
         start = stop
-    return Forest(
-        nodes[: node_starts[-1]],
-        node_starts,
-        rows[: row_starts[-1]],
-        row_starts,
-        np.concatenate(drawn),
-        n_rows,
-        group_size,
-        largest_leaf,
-    )
+    nodes, rows, sets = (each[: own[-1]] for each, own in zip(joined, starts, strict=True))
+    arrays = nodes, starts[0], rows, starts[1], sets, starts[2], np.concatenate(drawn)
+    return Forest(*arrays, n_rows, group_size, largest_leaf)
+
+
+def start_of_set(thresholds: Floats) -> Ints:
+    """Return where each node's set starts among its tree's, or -1 if it has none."""
+    return np.maximum(thresholds / -SET_UNIT, 0).clip(max=2**31).astype(np.int64) - 1
 
 
 def _append(buffer: Array, used: int, part: Array, share_done: float) -> Array:

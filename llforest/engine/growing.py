@@ -69,8 +69,9 @@ def grow_forest(
     """
     kept = None
     if isinstance(options.tree_variables, ListedColumns):
-        kept = np.array(options.tree_variables.columns, np.int32)
-        columns = sort_columns(np.take(sample.x, kept, axis=1))
+        listed = sample.dummies.column[list(options.tree_variables.columns)]
+        kept = np.unique(listed).astype(np.int32)
+        columns = sort_columns(np.take(sample.x, kept, axis=1), sample.factors.among(kept))
         options = replace(options, mtry=min(len(kept), options.mtry or len(kept)))
     plan = plan_sampling(sample.clusters, options)
     rule = SplitRule(build_equation(sample, split_terms), sample.relabeller, sample.leaf_order)

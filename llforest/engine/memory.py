@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
+from llforest._typing import Floats
 from llforest.engine import resources
 from llforest.engine.equation import row_width
 from llforest.engine.queries import LEAVES_PER_BLOCK
+from llforest.engine.sample import Sample
 from llforest.engine.sampling import SamplingPlan
 from llforest.errors import MemoryLimitError
 from llforest.options import Options
@@ -46,6 +48,15 @@ def require(needed: float, what: str, remedy: str) -> None:
     room = min(resources.rooms(), key=lambda room: room.size)
     if needed > room.size:
         raise _refusal(what, needed, room, remedy)
+
+
+def with_all_dummies(sample: Sample, what: str) -> Floats:
+    """Return the covariates with a dummy for each level of a factor, if there is room for them."""
+    if not sample.factors.columns:
+        return sample.x
+    size = 24.0 * len(sample.x) * len(sample.dummies)
+    require(size, f"{what}, with a dummy for each level,", "Merge levels, or use fewer rows.")
+    return sample.dummies.matrix(sample.x)
 
 
 def require_for_fit(size: FitSize, n_threads: int) -> None:

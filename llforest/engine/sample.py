@@ -12,6 +12,7 @@ from llforest._typing import Floats, Ints
 from llforest.core.grow.effect_labels import EffectRelabeller
 from llforest.core.grow.relabel import Relabeller
 from llforest.core.predict.local_fit import estimate_path
+from llforest.engine.factor_codes import NO_FACTORS, Dummies, FactorCodes
 
 # Each end is one number, or one for each output.
 Bounds = tuple[Any, Any]
@@ -75,9 +76,15 @@ class Sample:
     outcomes: Floats
     clusters: Ints
     weight: Floats | None = None
+    factors: FactorCodes = NO_FACTORS
 
     # Whether estimates are weighted sums of outcomes, and so have residuals and variances.
     is_linear: ClassVar[bool] = True
+
+    @cached_property
+    def dummies(self) -> Dummies:
+        """The columns as options name them, with a dummy for each level of a factor."""
+        return self.factors.dummies(self.x.shape[1])
 
     @property
     def regressors(self) -> Regressors:
@@ -135,7 +142,7 @@ class Sample:
         """Return some rows as a plain sample, whose clusters are numbered afresh."""
         clusters = np.unique(self.clusters[rows], return_inverse=True)[1].astype(np.int32)
         weight = None if self.weight is None else self.weight[rows]
-        return Sample(self.x[rows], self.outcomes[rows], clusters, weight)
+        return Sample(self.x[rows], self.outcomes[rows], clusters, weight, self.factors)
 
     def confine(self, estimates: Floats) -> Floats:
         """Move estimates into the range. Their last axis is the outputs."""

@@ -151,7 +151,8 @@ class _BlocksWithLeaves(Sequence[Extracts]):
 def cut_down(forest: Forest, points: Points) -> Forest:
     """Return only the leaves that some points reach."""
     nodes, node_starts, rows, row_starts, reached = reached_leaves(forest, points)
-    arrays = nodes, node_starts, rows, row_starts, np.zeros((forest.n_trees, 0), np.uint8)
+    no_sets, no_draws = (rows[:0], 0 * row_starts), np.zeros((forest.n_trees, 0), np.uint8)
+    arrays = nodes, node_starts, rows, row_starts, *no_sets, no_draws
     return Forest(*arrays, forest.n_rows, forest.group_size, reached=reached)
 
 

@@ -108,7 +108,8 @@ class Smoother:
         order: Ints = np.arange(len(points.x))
         if len(bounds):
             # Neighbouring queries share leaves and rows, which then stay in the cache.
-            positions = leaf_starts(self.forest.alone(0).nodes, np.ascontiguousarray(points.x))
+            tree = self.forest.alone(0)
+            positions = leaf_starts(tree.nodes, tree.sets, np.ascontiguousarray(points.x))
             order = np.argsort(positions, kind="stable")
         return QueryBlocks(points, self.terms, np.split(order, bounds)), order
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from llforest._typing import Array, Floats, Ints
-from llforest.engine.terms import MISSING, Terms
+from llforest.engine.terms import DUMMY, Terms
 from llforest.errors import FileFormatError
 
 # These are keys of the file format, so they stay as they are if a field is renamed.
@@ -48,7 +48,7 @@ def pack_terms(terms: Terms) -> dict[str, Any]:
 def unpack_terms(saved: dict[str, Any], n_columns: int) -> Terms:
     """Rebuild terms on a matrix with so many columns."""
     column = integers(saved["column"], 0, n_columns, "the terms' columns")
-    kind = integers(saved["kind"], 0, MISSING + 1, "the terms' kinds")
+    kind = integers(saved["kind"], 0, DUMMY + 1, "the terms' kinds")
     expect(len(kind) == len(column), "arrays differ in length")
     numbers = {key: floats(saved[key], column.shape, "a term", True) for key in _TERM_NUMBERS}
     return Terms(column=column, kind=kind, **numbers)

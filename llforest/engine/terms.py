@@ -1,12 +1,15 @@
 """The standardised, bounded terms of the local regression."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 
 import numpy as np
 
 from llforest._typing import Array, Floats, Ints
+from llforest.engine.factor_codes import Dummies, level_counts
+from llforest.engine.sample import Sample
 
-LINEAR, SQUARE, MISSING = 0, 1, 2
+LINEAR, SQUARE, MISSING, DUMMY = range(4)
 
 # An extreme value is an outlier if the gap before it is this many times the range of the rest.
 OUTLIER_GAP = 3.0
@@ -16,6 +19,8 @@ MARGIN_SHARE = 0.05
 # ...but by no more than this share of its range.
 MAX_MARGIN = 0.25
 MIN_VALUES_FOR_SQUARE = 5
+# A factor with more levels has dummies only for its commonest, and any with one in this many rows.
+MOST_DUMMIES = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +28,8 @@ class Terms:
     """One entry per term.
 
     A column is clipped to [low, high] and standardised by `mean` and `sd`. A square or a missing
-    indicator is then standardised again, by `offset` and `scale`. A missing value counts as the
-    term's mean.
+    indicator is then standardised again, by `offset` and `scale`. So is the dummy of the level
+    whose code is `low`. A missing value counts as the term's mean.
     """
 
     column: Ints
@@ -47,16 +52,28 @@ class Terms:
         """Return no terms at all."""
         return self.take(np.zeros(0, int))
 
+    def positions(self, dummies: Dummies) -> Ints:
+        """Return each term's position among all the `dummies`; for an indicator, its first."""
+        found = np.searchsorted(dummies.column, self.column)
+        keys = dummies.column + 1j * dummies.level
+        order, is_dummy = np.argsort(keys), self.kind == DUMMY
+        found[is_dummy] = order[
+            np.searchsorted(keys[order], (self.column + 1j * self.low)[is_dummy])
+        ]
+        return found
+
     def evaluate(self, x: Floats) -> Floats:
         """Return the terms at each row of `x`."""
         values = np.take(x, self.column, axis=1)
-        missing = np.isnan(values)
+        missing, is_dummy = np.isnan(values), self.kind == DUMMY
+        dummies = values[:, is_dummy] == self.low[is_dummy]
         np.clip(values, self.low, self.high, out=values)
         values -= self.mean
         values /= self.sd
         if self.kind.any():
             values[:, self.kind == SQUARE] **= 2
             values[:, self.kind == MISSING] = missing[:, self.kind == MISSING]
+            values[:, is_dummy] = dummies
             values -= self.offset
             values /= self.scale
         values[missing & (self.kind != MISSING)] = 0.0
@@ -86,19 +103,31 @@ def reach(ordered: Floats) -> tuple[float, float]:
     return low - min(most, ordered[edge] - low), high + min(most, high - ordered[-1 - edge])
 
 
-def candidate_terms(x: Floats, weight: Floats | None = None) -> Terms:
-    """Return every column that varies, its square if it has enough values, and its indicator."""
-    records = []
-    patterns = set()
+def candidate_terms(sample: Sample, listed: Iterable[int] = ()) -> Terms:
+    """Return every column that varies, its square if it has enough values, and its indicator.
+
+    A factor has the dummies of its common levels, and of any others whose positions are `listed`.
+    """
+    x, weight, records, patterns = sample.x, sample.weight, [], set()
+    n_levels, every, wanted = sample.factors.n_levels(x.shape[1]), sample.dummies, list(listed)
     for j in range(x.shape[1]):
         # A copy, since each pass down a wide matrix's column is slow.
         column = x[:, j].copy() if weight is None else x[weight > 0, j]
         present = np.sort(column[~np.isnan(column)])
         gaps = 1 - len(present) / len(column)
-        # The dummies of one factor are missing together, and share an indicator.
+        # Columns that are missing together share an indicator.
         if 0 < gaps < 1 and (pattern := np.packbits(np.isnan(column)).tobytes()) not in patterns:
             patterns.add(pattern)
             records.append((j, MISSING, 0.0, 0.0, 0.0, 1.0, gaps, np.sqrt(gaps * (1 - gaps))))
+        if n_levels[j]:
+            shares = level_counts(present, n_levels[j]) / max(1, len(present))
+            is_kept = (shares >= 1 / MOST_DUMMIES) | (n_levels[j] <= MOST_DUMMIES)
+            is_kept[shares.argmax()] = True
+            is_kept[every.level[wanted][every.column[wanted] == j]] = True
+            for level in np.flatnonzero(is_kept & (shares > 0) & (shares < 1)):
+                share = shares[level]
+                records.append((j, DUMMY, level, level, 0, 1, share, np.sqrt(share * (1 - share))))
+            continue
         if len(present) == 0 or present[0] == present[-1]:
             continue
         low, high = reach(present)

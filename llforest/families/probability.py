@@ -79,7 +79,7 @@ class ClassEquation(Equation):
         self, data: TrainingData, rows: Any, base: Sample, nuisances: Nuisances, options: Options
     ) -> Objective:
         """Return Brier's score."""
-        sample = levels.ClassSample(base.x, base.outcomes, base.clusters, base.weight)
+        sample = levels.ClassSample(base.x, base.outcomes, base.clusters, base.weight, base.factors)
         return Objective.of(sample, options)
 
 

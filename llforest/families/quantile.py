@@ -122,7 +122,9 @@ class QuantileEquation(Equation):
     ) -> Objective:
         """Return the pinball loss."""
         own = np.sort(self.quantiles)
-        sample = QuantileSample(base.x, base.outcomes, base.clusters, base.weight, levels=own)
+        sample = QuantileSample(
+            base.x, base.outcomes, base.clusters, base.weight, base.factors, levels=own
+        )
         return Pinball.of(sample, options)
 
 

@@ -124,7 +124,7 @@ class EffectState(State):
         """The refits that rank rows without their own outcomes."""
         problem, base = self.problem, self.problem.base
         options = replace(problem.options, min_node_size=self.tuned.options.min_node_size)
-        candidates, on_rows = candidate_terms(base.x, base.weight), partial(objective_on, problem)
+        candidates, on_rows = candidate_terms(base), partial(objective_on, problem)
         return CrossFit(base, candidates, self.evidence, on_rows, options, self.runner)
 
 

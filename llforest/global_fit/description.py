@@ -1,13 +1,15 @@
 """What an ensemble has learnt, judged on some rows `x`."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from llforest._typing import Floats, Ints
 from llforest.core.search import factors
+from llforest.design.design import Design
+from llforest.engine.queries import Points
 from llforest.engine.terms import MISSING
 from llforest.global_fit.ensemble import N_FOLDS, Ensemble
 from llforest.global_fit.models import GlobalModel
@@ -26,22 +28,28 @@ def importance(ensemble: Ensemble, x: Floats, group_of: Ints, seed: int) -> Floa
     members, columns = ensemble.members[: 2 * N_FOLDS], ensemble.columns(x)
     order, changes = np.random.default_rng(seed).permutation(len(x)), np.zeros(group_of.max() + 1)
     before = sum(member.evaluate(columns) for member in members)
+    levels = {group_of[each.column]: each.at(Points(x)) for each in ensemble.pooled}
     for group in range(len(changes)):
         is_own = group_of[ensemble.terms.column] == group
         shuffled = np.ascontiguousarray(np.where(is_own[:, None], columns[:, order], columns))
-        changes[group] = np.sum((sum(each.evaluate(shuffled) for each in members) - before) ** 2)
+        change = (sum(each.evaluate(shuffled) for each in members) - before) / len(members)
+        if group in levels:
+            change = change + levels[group][order] - levels[group]
+        changes[group] = np.sum(change**2)
     return np.asarray(changes / (changes.sum() or 1))
 
 
-def terms_table(ensemble: Ensemble, x: Floats, names: Sequence[str], unit: Floats) -> pd.DataFrame:
+def terms_table(ensemble: Ensemble, x: Floats, design: Design, unit: Floats) -> pd.DataFrame:
     """List the columns, and the products of columns, by the size of their part in the outputs.
 
     A size is a standard deviation, in the user's `unit`.
     """
     terms, columns, n_members = ensemble.terms, ensemble.columns(x), len(ensemble.members)
     labels = [
-        f"{names[column]} is missing" if kind == MISSING else names[column]
-        for column, kind in zip(terms.column, terms.kind, strict=True)
+        f"{design.column_names[column]} is missing" if kind == MISSING else design.names[position]
+        for column, position, kind in zip(
+            terms.column, terms.positions(design.dummies), terms.kind, strict=True
+        )
     ]
     totals: dict[str, Floats | float] = defaultdict(float)
     shapes: dict[str, set[str]] = defaultdict(set)
@@ -52,6 +60,10 @@ def terms_table(ensemble: Ensemble, x: Floats, names: Sequence[str], unit: Float
             totals[label] += values / unit / n_members
             shapes[label] |= own_shapes
             found_in[label].add(position)
+    for each in ensemble.pooled:
+        label = design.column_names[each.column]
+        totals[label], shapes[label] = each.at(Points(x)) / unit, {"pooled levels"}
+        found_in[label] = set(range(n_members))
     rows = [
         (
             ", ".join(sorted(shapes[label])),

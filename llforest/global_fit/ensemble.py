@@ -10,6 +10,7 @@ from llforest.engine.queries import Points
 from llforest.engine.runner import Runner
 from llforest.engine.terms import Terms
 from llforest.global_fit.models import GlobalModel, as_columns, combined
+from llforest.inference.random_effects import LevelEffects, total_at
 
 N_FOLDS = 4
 # The blocks' size is fixed, so that rounding cannot depend on the number of workers.
@@ -20,12 +21,13 @@ _BLOCK = 2048
 class Ensemble:
     """`folds` is repeats x clusters. Member ``repeat * N_FOLDS + fold`` did not see that fold.
 
-    The members read the `terms` as their columns.
+    The members read the `terms` as their columns. Any `pooled` factors are added to their mean.
     """
 
     terms: Terms
     members: tuple[GlobalModel, ...]
     folds: Ints
+    pooled: tuple[LevelEffects, ...] = ()
 
     def read_out(self, readout: Floats) -> "Ensemble":
         """Return the ensemble whose outputs are these outputs times a matrix.
@@ -36,16 +38,18 @@ class Ensemble:
         for member in (combined([each], [readout]) for each in self.members):
             weights = np.ascontiguousarray(member.indices.weights[:, : len(self.terms)])
             members.append(replace(member, indices=replace(member.indices, weights=weights)))
-        return replace(self, members=tuple(members))
+        pooled = tuple(each.read_out(readout) for each in self.pooled)
+        return replace(self, members=tuple(members), pooled=pooled)
 
     def mean(self, points: Points, runner: Runner, adjusters: Floats | None = None) -> Floats:
         """Return points x outputs. Points that have clusters get only the members without them."""
-        return self._by_block(_mean, points, runner, adjusters)
+        of_members = self._by_block(_mean, points, runner, adjusters)
+        return np.asarray(of_members + total_at(self.pooled, points))
 
     def mean_and_variance(self, points: Points, runner: Runner) -> tuple[Floats, Floats]:
         """Return the `mean`, and the variance of all the members' values."""
         both = self._by_block(_mean_and_variance, points, runner, None)
-        return both[:, 0], both[:, 1]
+        return both[:, 0] + total_at(self.pooled, points), both[:, 1]
 
     def by_member(self, x: Floats, runner: Runner) -> Floats:
         """Return members x rows x outputs."""
@@ -58,7 +62,13 @@ class Ensemble:
         further = np.zeros((n_points, 0)) if adjusters is None else adjusters
         blocks = [slice(start, start + _BLOCK) for start in range(0, max(1, n_points), _BLOCK)]
         chunks = [(points.take(block), further[block]) for block in blocks]
-        return np.concatenate(runner.map(task, _Shared(self), chunks, "Predicting globally"))
+        shared = _Shared(replace(self, pooled=()))
+        return np.concatenate(runner.map(task, shared, chunks, "Predicting globally"))
+
+    @property
+    def used_columns(self) -> Ints:
+        """The columns that the members could choose from, and the pooled factors."""
+        return np.append(self.terms.column, [each.column for each in self.pooled]).astype(int)
 
     def columns(self, x: Floats, adjusters: Floats | None = None) -> Floats:
         """Return what the members read. Only the level needs the adjusters."""

@@ -43,7 +43,7 @@ class GlobalFit:
     @property
     def used_columns(self) -> Ints:
         """The columns that the members could choose from."""
-        return self.ensemble.terms.column
+        return self.ensemble.used_columns
 
     def estimate(self, points: Points, runner: Runner) -> Floats:
         """Return the members' mean, within the range that the estimates cannot leave."""
@@ -52,16 +52,21 @@ class GlobalFit:
     def with_variance(
         self, points: Points, runner: Runner, is_bias_aware: bool
     ) -> tuple[Floats, Floats]:
-        """Return that, and the jackknife's variance."""
+        """Return that; and the jackknife's variance, plus the posterior's of any pooled levels."""
         mean, between = self.ensemble.mean_and_variance(points, runner)
-        return self.sample.confine(mean), self.jackknife_factor * between
+        of_levels = sum(each.variances[each.slots(points.x)] for each in self.ensemble.pooled)
+        return self.sample.confine(mean), self.jackknife_factor * between + of_levels
 
     def with_variance_of_mean(
         self, points: Points, weight: Floats, residuals: Floats, runner: Runner
     ) -> tuple[Floats, Floats]:
-        """Return the estimates, and the jackknife's variance of their mean."""
+        """Return the estimates, and the same variance for their mean."""
         between = (weight @ self.ensemble.by_member(points.x, runner)).var(axis=0, ddof=1)
-        return self.estimate(points, runner), self.jackknife_factor * between
+        of_levels = sum(
+            np.bincount(each.slots(points.x), weight, len(each.means)) ** 2 @ each.variances
+            for each in self.ensemble.pooled
+        )
+        return self.estimate(points, runner), self.jackknife_factor * between + of_levels
 
     def slopes(self, points: Points, directions: list[Direction], runner: Runner) -> list[Floats]:
         """Return the rise over a short run, so that steps count too."""

@@ -55,7 +55,7 @@ class Line:
     @property
     def used_columns(self) -> Ints:
         """The columns that the level could choose from."""
-        return np.zeros(0, int) if self.level is None else self.level.terms.column
+        return np.zeros(0, int) if self.level is None else self.level.used_columns
 
     def estimate(self, points: Points, runner: Runner) -> Floats:
         """Return points x outputs, within the range that the estimates cannot leave."""

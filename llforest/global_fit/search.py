@@ -1,10 +1,11 @@
 """Fits both kinds of global model on overlapping parts of the data, and weighs them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from llforest._typing import Floats, Ints
+from llforest._typing import Floats, Ints, Mask
+from llforest.engine.queries import Points
 from llforest.engine.runner import Runner
 from llforest.engine.sample import Sample
 from llforest.engine.sampling import derive_seed, some_rows
@@ -12,7 +13,9 @@ from llforest.engine.terms import SQUARE, Terms
 from llforest.global_fit.ensemble import N_FOLDS, Ensemble
 from llforest.global_fit.members import N_CANDIDATES, Inputs, Members
 from llforest.global_fit.models import combined
+from llforest.global_fit.pooling import net_of_levels, without_rare_levels
 from llforest.global_fit.task import Task
+from llforest.inference.random_effects import RandomEffects, pooled_columns
 from llforest.options import Options
 from llforest.tuning.loss import MAX_TUNING_ROWS
 
@@ -43,20 +46,35 @@ class GlobalSearch:
 
     def ensemble(self, task: Task, purpose: str, is_helper: bool = False) -> Ensemble | None:
         """Return the fit of every block; or None, if some folds leave too little to fit."""
-        terms = self.candidates.take(self.candidates.kind != SQUARE)
+        terms = without_rare_levels(self.candidates.take(self.candidates.kind != SQUARE), self.base)
         seed = derive_seed(self.options.seed, f"global {purpose}")
         used = np.flatnonzero(task.weight)
         # A larger forest gets more members, as both only average away chance.
         most = min(max(self.options.num_trees // _TREES_PER_REPEAT, MIN_REPEATS), MAX_REPEATS)
         folds = self._folds(used, MIN_REPEATS if is_helper else most, seed)
-        left_out = [repeat == fold for repeat in folds for fold in range(N_FOLDS)]
-        others = (used[~each[self.base.clusters[used]]] for each in left_out)
+        others = (used[~each[self.base.clusters[used]]] for each in _left_out(folds))
         if not (self.has_enough_data and all(map(task.is_estimable, others))):
             return None
+        if len(pooled_columns(self.base)) == 0:
+            return self._searched(task, terms, folds, is_helper, seed)
+        pool, points = RandomEffects(self.base, task.multipliers, task.weight), self._points
+        net = net_of_levels(task, pool, self.base, terms, seed)
+        found = self._searched(net, terms, folds, is_helper, seed)
+        fitted = (found.mean(points, self.runner, task.adjusters) * task.multipliers).sum(axis=1)
+        return replace(found, pooled=pool.fit(task.target - fitted))
+
+    @property
+    def _points(self) -> Points:
+        return Points(self.base.x, self.base.clusters)
+
+    def _searched(
+        self, task: Task, terms: Terms, folds: Ints, is_helper: bool, seed: int
+    ) -> Ensemble:
+        used = np.flatnonzero(task.weight)
         inputs = Inputs(self.base, task, terms, used[some_rows(len(used), MAX_TUNING_ROWS, seed)])
         # Larger models pay only in a mean of many members, and the largest only for the level.
         is_wanted = np.arange(N_CANDIDATES) < (2 if is_helper else 3 if task.n_blocks > 1 else 4)
-        members = Members(inputs, left_out, seed, self.runner)
+        members = Members(inputs, _left_out(folds), seed, self.runner)
         # The first repeats show which candidates the others need not fit.
         scored = inputs.scored_rows
         members.fit(is_wanted, MIN_REPEATS, repeats_with_indices=1)
@@ -77,6 +95,11 @@ class GlobalSearch:
         for repeat in folds:
             repeat[clusters] = rng.permutation(len(clusters)) % N_FOLDS
         return folds
+
+
+def _left_out(folds: Ints) -> list[Mask]:
+    """Return the clusters that each member leaves out."""
+    return [repeat == fold for repeat in folds for fold in range(N_FOLDS)]
 
 
 def _errors(task: Task, rows: Ints, held_out: Floats) -> Floats:

@@ -11,6 +11,7 @@ from llforest.engine.stored_arrays import expect, floats, integers, narrow, pack
 from llforest.global_fit import models
 from llforest.global_fit.ensemble import N_FOLDS, Ensemble
 from llforest.global_fit.models import MAX_FACTORS, N_CURVE_TERMS, GlobalModel, Indices, Products
+from llforest.inference.random_effects import LevelEffects
 
 _OF_BOTH = ("low", "high", "coefficients")
 
@@ -32,6 +33,11 @@ def pack_ensemble(ensemble: Ensemble) -> dict[str, Any]:
             "counts": np.array([len(member.indices.weights) for member in members]),
             **{key: getattr(indices, key) for key in ("weights", "centre", *_OF_BOTH)},
         },
+        "pooled": [
+            {key: getattr(each, key) for key in ("column", "means", "covariances", "held_out")}
+            | {"cells": narrow(each.cells)}
+            for each in ensemble.pooled
+        ],
     }
 
 
@@ -76,7 +82,24 @@ def unpack_ensemble(saved: dict[str, Any], sample: Sample, n_outputs: int) -> En
         GlobalModel(models.take(products, first), models.take(indices, second))
         for first, second in zip(product_slices, index_slices, strict=True)
     )
-    return Ensemble(terms, members, folds)
+    # Formats before 8 pool nothing.
+    pooled = [_unpack_levels(each, sample, n_outputs) for each in saved.get("pooled", ())]
+    return Ensemble(terms, members, folds, tuple(pooled))
+
+
+def _unpack_levels(saved: dict[str, Any], sample: Sample, n_outputs: int) -> LevelEffects:
+    column, what = saved["column"], "a factor's pooled effects"
+    expect(column in sample.factors.columns, f"{what} belong to no factor")
+    n_slots = int(sample.factors.n_levels(sample.x.shape[1])[column]) + 1
+    cells = integers(saved["cells"], 0, n_slots * (int(sample.clusters.max()) + 1), what)
+    expect(len(cells) and np.all(np.diff(cells) > 0), f"{what} are out of order")
+    return LevelEffects(
+        column,
+        floats(saved["means"], (n_slots, n_outputs), what, True),
+        floats(saved["covariances"], (n_slots, n_outputs, n_outputs), what, True),
+        cells,
+        floats(saved["held_out"], (len(cells), n_outputs), what, True),
+    )
 
 
 def _slices(saved: Any, n_members: int, total: int) -> tuple[list[slice], int]:

@@ -8,6 +8,7 @@ from itertools import combinations, product
 import numpy as np
 
 from llforest._typing import Floats, Ints
+from llforest.engine.factor_codes import Dummies
 
 LINE, STEP, PRODUCT, CORNER = range(4)
 # Each kind's prior mass. The rest is for all the lines at once.
@@ -53,16 +54,20 @@ _ONE = Factor(0, _IS_ONE)
 
 @dataclass(frozen=True, eq=False)
 class Patterns:
-    """Each pattern is the product of a pair of factors, and is of one kind."""
+    """Each pattern is the product of a pair of factors, and is of one kind.
+
+    Their columns are the `dummies`.
+    """
 
     pairs: list[tuple[Factor, Factor]]
     kind: Ints
+    dummies: Dummies
 
     @classmethod
-    def of(cls, x: Floats, priority: Floats) -> "Patterns":
+    def of(cls, x: Floats, priority: Floats, dummies: Dummies) -> "Patterns":
         """List each column's line, square and steps, and each pair's product and corners.
 
-        With many columns, only those of the highest `priority` are paired.
+        `x` is the dummies' matrix. Of many columns, only those of highest `priority` are paired.
         """
         found: list[tuple[int, Factor, Factor]] = []
         paired: list[tuple[Factor, list[Factor]]] = []
@@ -83,15 +88,22 @@ class Patterns:
         for (first, sides), (second, others) in combinations(paired, 2):
             found.append((PRODUCT, first, second))
             found += [(CORNER, *corner) for corner in product(sides, others)]
-        return cls([each[1:] for each in found], np.array([each[0] for each in found], int))
+        kinds = np.array([each[0] for each in found], int)
+        return cls([each[1:] for each in found], kinds, dummies)
 
     def __len__(self) -> int:
         return len(self.pairs)
 
     @property
     def mass(self) -> Floats:
-        """Each pattern's prior mass, which is even within its kind."""
-        return _MASS[self.kind] / np.bincount(self.kind)[self.kind]
+        """Each pattern's prior mass, which is even within its kind.
+
+        The lines of a categorical's dummies share the mass of one.
+        """
+        columns = self.dummies.column[[first.column for first, _ in self.pairs]]
+        is_line, shares = self.kind == LINE, np.ones(len(self))
+        shares[is_line] /= np.bincount(columns[is_line])[columns[is_line]]
+        return np.asarray(_MASS[self.kind] * shares / np.bincount(self.kind, shares)[self.kind])
 
     @cached_property
     def _factors(self) -> tuple[list[Factor], Ints]:
@@ -101,15 +113,16 @@ class Patterns:
         return list(position), np.array(pairs, int).reshape(-1, 2)
 
     def at(self, x: Floats) -> Floats:
-        """Return patterns x rows."""
-        factors, pairs = self._factors
+        """Return patterns x rows, for covariates in which a categorical is one column."""
+        (factors, pairs), x = self._factors, np.asfortranarray(self.dummies.matrix(x))
         values = np.array([each.at(x) for each in factors]).reshape(len(factors), len(x))
         return np.asarray(values[pairs[:, 0]] * values[pairs[:, 1]])
 
     def describe(self, pattern: int, names: Sequence[str]) -> str:
-        """Name one, given the columns' names."""
+        """Name one, given the names of all the dummies."""
         first, second = self.pairs[pattern]
-        parts = [each.describe(names[each.column]) for each in (first, second) if each != _ONE]
+        own = [each for each in (first, second) if each != _ONE]
+        parts = [each.describe(names[self.dummies.position[each.column]]) for each in own]
         if first == second:
             return f"{parts[0]}^2"
         return (" and " if self.kind[pattern] == CORNER else " * ").join(parts)

@@ -11,7 +11,7 @@ import pandas as pd
 from llforest.analysis.findings import Findings, design_notes
 from llforest.analysis.heterogeneity import Heterogeneity
 from llforest.analysis.missing import out_of_bag_remedy
-from llforest.engine.terms import LINEAR, SQUARE
+from llforest.engine.terms import DUMMY, LINEAR, SQUARE
 from llforest.errors import DataError
 from llforest.families.parts.statements import listed
 from llforest.families.parts.wording import Section
@@ -111,8 +111,8 @@ def _varies(state: State, headline: Headline) -> bool:
 
 def _global_terms(state: State) -> pd.DataFrame:
     assert state.global_fit is not None
-    names, unit = state.problem.data.design.names, state.problem.unit
-    frame = terms_table(state.global_fit.ensemble, state.described_x, names, unit)
+    design, unit = state.problem.data.design, state.problem.unit
+    frame = terms_table(state.global_fit.ensemble, state.described_x, design, unit)
     shown = frame[frame["found in"] >= _LEAST_FOUND].head(_TERMS_SHOWN)
     return shown.assign(**{"found in": shown["found in"].map("{:.0%}".format)})
 
@@ -148,8 +148,8 @@ def _variables_table(state: State, importance: pd.Series) -> TextTable:
     roles = [
         [
             name
-            for name, kind in (("linear", LINEAR), ("square", SQUARE))
-            if term in design.term_of[terms.column[terms.kind == kind]]
+            for name, kinds in (("linear", (LINEAR, DUMMY)), ("square", (SQUARE,)))
+            if term in design.term_of[terms.column[np.isin(terms.kind, kinds)]]
         ]
         for term in range(len(frame))
     ]

@@ -25,7 +25,7 @@ from llforest.engine import memory
 from llforest.errors import FileFormatError, some_of
 
 FORMAT = "llforest"
-VERSION = 7
+VERSION = 8
 _HEADER = "forest.json"
 _ARRAY = "$array"
 _FLOAT = "$float"

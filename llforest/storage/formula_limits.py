@@ -53,7 +53,7 @@ class FormulaCost:
 
     def is_bounded(self) -> bool:
         """Whether the expression takes time and memory in proportion to the stored covariates."""
-        if self.expression.is_column:
+        if self.expression.is_column or self.expression.is_plain_factor:
             return True
         if not self.nodes or not all(map(self._is_cheap, self.nodes)):
             return False

@@ -5,6 +5,8 @@ Arrays are only ever viewed, never copied, so this also serves an outline of pla
 
 from typing import Any
 
+import numpy as np
+
 from llforest.errors import FileFormatError
 
 _KEPT_FROM_1 = (
@@ -21,7 +23,9 @@ def migrate(saved: dict[str, Any]) -> dict[str, Any]:
         saved = _from_1(saved)
     if saved["version"] == 5:
         saved = _from_5(saved)
-    return _from_6(saved) if saved["version"] == 6 else saved
+    if saved["version"] == 6:
+        saved = _from_6(saved)
+    return _from_7(saved) if saved["version"] == 7 else saved
 
 
 def _from_1(saved: dict[str, Any]) -> dict[str, Any]:
@@ -76,3 +80,9 @@ def _from_6(saved: dict[str, Any]) -> dict[str, Any]:
         blend = blend | {"learners": learners, "variance_shares": blend["shares"]}
     provenance = {"fitted_by": saved["written_by"], "nuisance_sources": ()}
     return saved | {"version": 7, "precision": None, "blend": blend} | provenance
+
+
+def _from_7(saved: dict[str, Any]) -> dict[str, Any]:
+    """Return format 8, whose trees can split factors into sets. This forest keeps its dummies."""
+    no_sets = {"sets": np.zeros(0, np.int32), "set_starts": None}
+    return saved | {"version": 8, "forest": saved["forest"] | no_sets}

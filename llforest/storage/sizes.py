@@ -9,6 +9,8 @@ from llforest.engine.stored_arrays import expect
 
 # A column gives at most a linear term, a square and an indicator of missing values.
 _TERMS_PER_COLUMN = 3
+# A tree's sets of levels have at most this many entries for each row, and its nodes fewer.
+_SET_ROOM = 8
 _MAX_INDEX_LEVELS = 1000
 # A file's global fit has no more repeats, factors of products, and indices than these. They are
 # part of the format, so they do not follow the search's own, lower limits.
@@ -35,17 +37,19 @@ def check_sizes(outline: dict[str, Any]) -> None:
     expect(is_alike, "its parts differ in their rows")
     settings = outline["chosen"]
     expect(n_trees < settings["num_trees"] + settings["ci_group_size"], "it has too many trees")
+    # A factor is one column, but may have a dummy for each level.
+    n_terms = _TERMS_PER_COLUMN * n_columns + _most_dummies(training, n_rows)
     most = {
         "x": n_rows * n_columns,
-        "forest": (n_trees + 1) * 2 * n_fitted,
+        "forest": (n_trees + 1) * _SET_ROOM * n_fitted,
         **dict.fromkeys(_BY_OUTPUT, n_fitted * (1 + n_outputs)),
         "nuisances": n_nuisances * (1 + n_outputs),
         **dict.fromkeys(("local_share", "precision"), n_fitted),
         "blend": (_GLOBAL_REPEATS * n_fitted + _GLOBAL_PRODUCTS) * (1 + n_outputs)
-        + _GLOBAL_INDICES * _TERMS_PER_COLUMN * n_columns,
-        "terms": _TERMS_PER_COLUMN * n_columns,
-        "split_terms": _TERMS_PER_COLUMN * n_columns,
-        "penalty": (1 + n_outputs) * _TERMS_PER_COLUMN * n_columns,
+        + n_terms * (_GLOBAL_INDICES + n_outputs**2),
+        "terms": n_terms,
+        "split_terms": n_terms,
+        "penalty": (1 + n_outputs) * n_terms,
     }
     # A formula's constants and an index's unused categories need not go with the rows.
     otherwise = max(2 * n_given, 1_000_000)
@@ -57,6 +61,13 @@ def check_sizes(outline: dict[str, Any]) -> None:
     ranges = [each["range"] for each in _parts(training["index"]) if _is_range(each)]
     fit = all(not range(*ends)[otherwise:] for ends in ranges) and len(ranges) <= _MAX_INDEX_LEVELS
     expect(fit, "its index is longer than its rows")
+
+
+def _most_dummies(training: dict[str, Any], n_rows: int) -> int:
+    """Bound the levels of the factors that stand alone. Any expression could make labels."""
+    n_levels = {column["key"]: len(column["levels"]) for column in training["columns"]}
+    alone = [term[0] for term in training["terms"] if len(term) == 1]
+    return sum(n_levels.get(each["label"], n_rows) for each in alone)
 
 
 def _is_range(value: Any) -> bool:

@@ -50,6 +50,7 @@ def pack_column(column: Column) -> dict[str, Any]:
         "levels": column.levels,
         "categories": column.categories,
         "zone": column.zone,
+        "is_ordered": column.is_ordered,
     }
 
 
@@ -90,7 +91,8 @@ def unpack_column(saved: dict[str, Any], n_rows: int) -> Column:
     """Rebuild a column."""
     values, zone = floats(saved["values"], (n_rows,), "a column"), saved["zone"]
     labels = tuple(saved["levels"]), tuple(saved["categories"])
-    column = Column(str(saved["name"]), saved["kind"], values, *labels, zone)
+    is_ordered = bool(saved.get("is_ordered"))
+    column = Column(str(saved["name"]), saved["kind"], values, *labels, zone, is_ordered)
     expect(column.kind in KINDS, "a column is of an unknown kind")
     codes_fit = not column.is_factor or np.all(column.codes < len(column.levels))
     expect(codes_fit, "a factor's codes are out of range")
@@ -156,9 +158,10 @@ def _design(formula: ParsedFormula, table: Table, x: Floats) -> Design:
     """Learn the design again, and check that it gives the stored covariates but for rounding."""
     scale = np.nan_to_num(np.abs(x)).max(axis=0)
     scale[scale == 0] = 1.0
-    for contrasts_as_dummies in (False, True):
-        design = Design(formula, table, x.shape[1], contrasts_as_dummies)
-        if len(design.names) == x.shape[1] and np.allclose(
+    # Earlier formats coded factors in other ways, which the stored covariates tell apart.
+    for coding in ((False, False), (True, False), (True, True)):
+        design = Design(formula, table, x.shape[1], *coding)
+        if len(design.column_names) == x.shape[1] and np.allclose(
             design.matrix(table) / scale, x / scale, 1e-7, 1e-9, equal_nan=True
         ):
             return design

@@ -5,14 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from llforest._typing import Array, Ints
+from llforest._typing import Array, Floats, Ints
 from llforest.core.routing import NODE
-from llforest.engine.forest import Forest
+from llforest.engine.forest import Forest, start_of_set
 from llforest.engine.sharded import AnyForest
 from llforest.engine.stored_arrays import expect, floats, integers, narrow
 from llforest.storage.archive import Streamed
 
-_KEYS = ("feature", "child", "threshold", "node_starts", "rows", "row_starts", "drawn")
+_KEYS = (
+    "feature",
+    "child",
+    "threshold",
+    "node_starts",
+    "rows",
+    "row_starts",
+    "sets",
+    "set_starts",
+    "drawn",
+)
 
 
 def pack_forest(forest: AnyForest) -> dict[str, Any]:
@@ -38,7 +48,8 @@ def _packed(key: str, forest: Forest) -> Array:
         return np.asarray(forest.nodes["threshold"][forest.nodes["feature"] >= 0])
     if key in ("feature", "child"):
         return narrow(forest.nodes[key])
-    return narrow(forest.rows) if key == "rows" else np.asarray(getattr(forest, key))
+    array = np.asarray(getattr(forest, key))
+    return narrow(array) if key in ("rows", "sets") else array
 
 
 def _outline(shard: Forest) -> dict[str, Any]:
@@ -61,6 +72,11 @@ def unpack_forest(
     rows = integers(saved["rows"], 0, n_rows, "leaf rows", np.int32)
     node_starts = _offsets(saved["node_starts"], len(feature), 1, "node offsets")
     row_starts = _offsets(saved["row_starts"], len(rows), 0, "row offsets")
+    sets = integers(saved["sets"], 0, 2**31 - 1, "sets of levels", np.int32)
+    # Formats before 8 have no sets.
+    set_starts = 0 * row_starts if saved["set_starts"] is None else saved["set_starts"]
+    set_starts = _offsets(set_starts, len(sets), 0, "set offsets")
+    expect(len(set_starts) == len(row_starts), "arrays differ in length")
     drawn, n_trees = saved["drawn"], len(node_starts) - 1
     expect(len(child) == len(feature) and len(row_starts) == n_trees + 1, "arrays differ in length")
     expect(drawn.dtype == np.uint8, "the draws are not bits")
@@ -70,11 +86,11 @@ def unpack_forest(
     nodes["threshold"][splits] = floats(
         saved["threshold"], (int(splits.sum()),), "thresholds", True
     )
-    forest = Forest(
-        nodes, node_starts, rows, row_starts, np.ascontiguousarray(drawn), n_rows, group_size
-    )
-    for index in range(n_trees):
-        _check_tree(*forest.tree(index))
+    arrays = nodes, node_starts, rows, row_starts, sets, set_starts, np.ascontiguousarray(drawn)
+    forest = Forest(*arrays, n_rows, group_size)
+    for tree in map(forest.alone, range(n_trees)):
+        _check_tree(tree.nodes, tree.rows)
+        _check_sets(tree.nodes["threshold"], tree.sets)
     return forest
 
 
@@ -83,6 +99,13 @@ def _offsets(value: Any, total: int, least_step: int, what: str) -> Ints:
     spans = len(starts) > 1 and starts[0] == 0 and starts[-1] == total
     expect(spans and np.diff(starts).min() >= least_step, f"{what} are out of order")
     return starts
+
+
+def _check_sets(thresholds: Floats, sets: Ints) -> None:
+    starts = start_of_set(thresholds)
+    starts = starts[starts >= 0]
+    expect(np.all(starts < len(sets)), "a set of levels is out of range")
+    expect(np.all((sets[starts] > 0) & (starts + sets[starts] < len(sets))), "a set is too long")
 
 
 def _check_tree(nodes: Array, rows: Ints) -> None:

@@ -102,7 +102,7 @@ class CrossFit:
 
     def _remainder(self, objective: Objective, rows: Ints, options: Options) -> Floats:
         """Return a forest's estimates at some rows, less their mean, in the user's units."""
-        columns = sort_columns(objective.sample.x)
+        columns = sort_columns(objective.sample.x, objective.sample.factors)
         model = fit_model(objective, columns, self.candidates, options, self.runner).model
         known = np.isfinite(model.out_of_bag).all(axis=1) & (objective.weight > 0)
         if not known.any():

@@ -56,7 +56,7 @@ def fit_model(
     runner: Runner,
 ) -> TunedForest:
     """Choose what the resolved options leave open, grow the forest, and tune its correction."""
-    screen, n_rows = Screen(objective, candidates, options.seed), len(columns.x)
+    screen, n_rows = Screen(objective, candidates, options), len(columns.x)
     if options.ll_split_cutoff is None:
         options = replace(options, ll_split_cutoff=max(isqrt(n_rows), int(_CUTOFF_SHARE * n_rows)))
     split_terms = _split_terms(screen, options)

@@ -57,7 +57,8 @@ def fit_noise(blend: Blend, options: Options, runner: Runner) -> NoiseModel:
         known = np.isfinite(blend.out_of_bag[:, 0])
         sample = replace(sample, weight=known * (1.0 if sample.weight is None else sample.weight))
         objective = replace(objective, sample=sample, weight=known * objective.weight)
-    scale = fit_model(objective, sort_columns(sample.x), model.terms.none(), options, runner).model
+    columns = sort_columns(sample.x, sample.factors)
+    scale = fit_model(objective, columns, model.terms.none(), options, runner).model
     floor = max(_MIN_SCALE * float(sample.outcomes.mean()), float(np.finfo(float).tiny))
     used = objective.weight > 0
     scores = (residual / np.fmax(scale.out_of_bag, floor))[used, 0]

@@ -52,8 +52,8 @@ class NuisanceForests:
         cls, base: Sample, options: Options, runner: Runner, quick: bool = False
     ) -> "NuisanceForests":
         """Sort a sample's columns and find its terms, for these forests and for the final one."""
-        candidates = candidate_terms(base.x, base.weight)
-        return cls(base, sort_columns(base.x), candidates, options, runner, quick)
+        columns = sort_columns(base.x, base.factors)
+        return cls(base, columns, candidate_terms(base), options, runner, quick)
 
     def mean(self, values: Floats, purpose: str) -> Floats:
         """Estimate E[values | X]."""
@@ -108,7 +108,7 @@ class NuisanceForests:
         """Estimate one residual's local coefficients on others, shrunk towards `overall`."""
         base = self.base
         sample = EffectSample(
-            base.x, residual[:, None], base.clusters, base.weight, treatments=others
+            base.x, residual[:, None], base.clusters, base.weight, base.factors, treatments=others
         )
         objective = Objective.of(sample, self.options)
         model = self._model(

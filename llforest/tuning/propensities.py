@@ -10,9 +10,11 @@ import numpy as np
 from scipy.special import log_softmax, softmax
 
 from llforest._typing import Floats, Ints
+from llforest.engine.queries import Points
 from llforest.engine.sample import Sample
 from llforest.engine.sampling import some_rows
 from llforest.engine.terms import SQUARE, Terms
+from llforest.inference.random_effects import RandomEffects, pooled_columns, total_at
 from llforest.tuning.blas import one_blas_thread
 from llforest.tuning.screening import lasso_rows
 
@@ -40,9 +42,24 @@ def pooled_propensities(
     weight = weight / weight[used].mean()
     rows = used[some_rows(len(used), lasso_rows(len(terms)), seed)]
     of_logit = _cross_fitted_logit(sample, weight, rows, terms, seed)
+    if len(pooled_columns(sample)):
+        of_logit = of_logit + _by_level(sample, weight, softmax(of_logit, axis=1))
     pooled = _pool(assigned, weight, np.array([np.log(of_forest), of_logit]))
     change = _balancing(sample, weight, rows, terms.take(terms.kind != SQUARE), pooled)
     return np.asarray(softmax(pooled + change, axis=1))
+
+
+def _by_level(sample: Sample, weight: Floats, chances: Floats) -> Floats:
+    """Return how much the levels of factors change the log odds, each row's without its cluster.
+
+    The levels are pooled on the scale of the chances, where a level with one arm stays finite.
+    """
+    pool = RandomEffects(sample, np.ones((len(weight), 1)), weight)
+    points, changes = Points(sample.x, sample.clusters), np.zeros(chances.shape)
+    for arm, (assigned, chance) in enumerate(zip(sample.outcomes.T, chances.T, strict=True)):
+        changes[:, [arm]] = total_at(pool.fit(assigned - chance), points)
+    shares = np.average(sample.outcomes, axis=0, weights=weight)
+    return np.asarray(np.log(np.maximum(1 + changes / shares, _LEAST_SHARE)))
 
 
 def _balancing(sample: Sample, weight: Floats, rows: Ints, lines: Terms, pooled: Floats) -> Floats:

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from llforest._typing import Floats, Ints
 from llforest.engine.sampling import some_rows
+from llforest.engine.terms import MOST_DUMMIES
 from llforest.tuning.blas import one_blas_thread
 from llforest.tuning.loss import MAX_TUNING_ROWS, Objective
 
@@ -27,9 +28,11 @@ def relevant_columns(objective: Objective, seed: int) -> Ints:
     """
     used = np.flatnonzero(objective.weight > 0)
     rows = used[some_rows(len(used), MAX_TUNING_ROWS, seed)]
-    x = objective.sample.x[rows]
-    if x.shape[1] > _MAX_COLUMNS:
-        return np.arange(x.shape[1])
+    sample = objective.sample
+    dummies = sample.factors.common_dummies(sample.x[rows], MOST_DUMMIES)
+    if len(dummies) > _MAX_COLUMNS:
+        return np.arange(sample.x.shape[1])
+    x = dummies.matrix(sample.x[rows])
     gappy = np.flatnonzero(np.isnan(x).any(axis=0))
     features = np.column_stack([_centred_ranks(x), _centred_ranks(np.isnan(x[:, gappy]) * 1.0)])
     with_constant = np.column_stack([np.ones(len(x)), features])
@@ -41,7 +44,9 @@ def relevant_columns(objective: Objective, seed: int) -> Ints:
         weighted = features * score[:, None]
         sums, variances = weighted.T @ with_constant, (weighted**2).T @ with_constant**2
         found |= (sums**2 > threshold**2 * variances).any(axis=1)
-    return np.unique(np.concatenate([np.arange(x.shape[1]), gappy])[found])
+    # A factor with too many levels to be tested in this way is kept.
+    untested = np.flatnonzero(sample.factors.n_levels(sample.x.shape[1]) > MOST_DUMMIES)
+    return np.union1d(np.append(dummies.column, dummies.column[gappy])[found], untested)
 
 
 def _centred_ranks(x: Floats) -> Floats:

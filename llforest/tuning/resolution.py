@@ -12,7 +12,7 @@ _SQUARED = "^2"
 
 def resolve_options(options: Options, design: Design, corrected: bool, n_blocks: int) -> Options:
     """Return the options that the tuner and the kernels read. Resolving twice changes nothing."""
-    options = replace(options, mtry=options.mtry or default_mtry(len(design.names)))
+    options = replace(options, mtry=options.mtry or default_mtry(len(design.column_names)))
     if not corrected:
         return replace(options, **NO_CORRECTION, global_fit=False)
     if isinstance(options.ll_lambda, tuple) and n_blocks == 1:
@@ -66,7 +66,13 @@ def as_given(value: Variables | None, design: Design) -> Variables | None:
 def term_names(terms: Terms, design: Design) -> list[str]:
     """Name terms as `linear_correction_variables` takes them. Indicators go without saying."""
     return [
-        design.names[column] + (_SQUARED if kind == SQUARE else "")
-        for column, kind in zip(terms.column, terms.kind, strict=True)
+        design.names[position] + (_SQUARED if kind == SQUARE else "")
+        for position, kind in zip(terms.positions(design.dummies), terms.kind, strict=True)
         if kind != MISSING
     ]
+
+
+def tree_variable_names(listed: ListedColumns, design: Design) -> list[str]:
+    """Name the columns that trees may split on. A dummy stands for its whole factor."""
+    columns = dict.fromkeys(design.dummies.column[list(listed.columns)].tolist())
+    return [design.column_names[column] for column in columns]

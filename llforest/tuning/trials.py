@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from llforest._typing import Floats
 from llforest.engine.columns import SortedColumns
 from llforest.engine.growing import grow_forest
@@ -147,7 +149,7 @@ def choose_tree_variables(
 
     best = run(options, n_columns)
     # Trees that missed the signal favour large leaves, so the leaf size is chosen afresh.
-    listed = ListedColumns(tuple(relevant.tolist()))
+    listed = ListedColumns(tuple(np.searchsorted(sample.dummies.column, relevant).tolist()))
     fewer = replace(options, tree_variables=listed, min_node_size=least_node_size)
     challenger = run(fewer, len(relevant))
     if larger := _with_larger_leaves(sample, fewer):

@@ -10,6 +10,7 @@ import numpy as np
 
 from llforest._typing import Floats, Ints
 from llforest.design.coding import is_binary
+from llforest.engine.memory import with_all_dummies
 from llforest.engine.sample import Sample
 from llforest.engine.sampling import derive_seed
 from llforest.errors import DataError, DataWarning, OptionError, warn
@@ -130,6 +131,10 @@ class UserEstimator:
             return clone(self._template).fit(x, target)
 
     @cached_property
+    def _x(self) -> Floats:
+        return with_all_dummies(self.sample, f"The estimator for {self.argument}")
+
+    @cached_property
     def _weight(self) -> Floats:
         weight = self.sample.averaging_weights(self.options.equalize_cluster_weights)
         return weight / weight[weight > 0].mean()
@@ -154,7 +159,7 @@ class UserEstimator:
         self, target: Floats | Ints, train: Ints, rows: Ints, n_classes: int | None = None
     ) -> Floats:
         """Fit a clone on some rows, and return one column at others, or one for each class."""
-        x, found = self.sample.x, np.zeros((len(rows), n_classes or 1))
+        x, found = self._x, np.zeros((len(rows), n_classes or 1))
         try:
             model = self._fitted(x[train], target[train], self._weight[train])
             if n_classes is None:

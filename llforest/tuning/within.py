@@ -11,9 +11,11 @@ from dataclasses import replace
 import numpy as np
 
 from llforest._typing import Floats, Ints
+from llforest.engine.queries import Points
 from llforest.engine.sampling import some_rows
 from llforest.engine.terms import SQUARE
 from llforest.inference.absorption import Absorber
+from llforest.inference.random_effects import RandomEffects, pooled_columns
 from llforest.inference.regressions import least_squares
 from llforest.tuning.blas import one_blas_thread
 from llforest.tuning.lasso import ScreeningLasso
@@ -69,6 +71,8 @@ class WithinFit:
         if level:
             self._add_controls()
         self._add_terms(varying)
+        if level:
+            self._add_pooled_levels()
         forests, effects = replace(self.forests, tree_share=_TREE_SHARE), varying[-1] > 0
         may_add_level = level
         for round_ in range(_ROUNDS):
@@ -101,6 +105,14 @@ class WithinFit:
         linear = np.flatnonzero(self.forests.candidates.kind != SQUARE).tolist()
         if len(linear) <= min(_MAX_CONTROLS, np.count_nonzero(self.root) / _ROWS_PER_CONTROL):
             self._extend([(0, self._term(position)) for position in linear])
+
+    def _add_pooled_levels(self) -> None:
+        """Control for the levels of each large factor, most of which have no dummy."""
+        base = self.forests.base
+        if len(pooled_columns(base)):
+            pool = RandomEffects(base, self.multipliers[:, :1], self.absorber.weight)
+            for effects in pool.fit(self.residual):
+                self._add(0, effects.at(Points(base.x, base.clusters))[:, 0], BEYOND_NOISE)
 
     @one_blas_thread()
     def _add_terms(self, blocks: list[int]) -> None:

@@ -10,6 +10,7 @@ from llforest.core.grow.rank_router cimport RankRouter
 from llforest.core.grow.relabel cimport Relabeller
 from llforest.core.grow.rng cimport stream
 from llforest.core.grow.sampling cimport Sampler
+from llforest.core.level_sets cimport splits_levels, threshold_of_set
 from llforest.core.simd.kernels cimport Node, is_set
 from llforest.core.grow.split cimport Split, Splitter
 from llforest.core.workspace cimport Workspace
@@ -17,6 +18,11 @@ from llforest.core.workspace cimport Workspace
 import numpy as np
 
 from llforest.core.routing import NODE
+
+# A tree's sets have room for so many levels for each row that it splits. If they ever fill it, the
+# rest of the tree splits only on numbers.
+cdef enum:
+    SET_ROOM = 8
 
 
 cdef struct Pending:
@@ -50,6 +56,8 @@ cdef class Grower(Workspace):
     cdef int32_t* leaf_of
     cdef int32_t* filled
     cdef int32_t* source
+    cdef int32_t* sets
+    cdef Py_ssize_t set_room, sets_used
 
     def __init__(self, job, cancelled):
         cdef Py_ssize_t capacity = job.plan.max_split_rows
@@ -57,7 +65,7 @@ cdef class Grower(Workspace):
         self.order = NodeOrder(job.columns, capacity)
         self.labels = job.rule.relabeller(job.rule, job.options, self.order.n_ids)
         self.splitter = Splitter(self.order, self.labels, job)
-        self.router = RankRouter(job.columns.records, 2 * capacity)
+        self.router = RankRouter(job.columns, 2 * capacity)
         self.prune = job.options.honesty_prune_leaves
         self.cancelled = <const uint8_t*>self.borrow(cancelled, np.uint8)
         self.draft = <Node*>self.take(2 * capacity, sizeof(Node))
@@ -68,6 +76,7 @@ cdef class Grower(Workspace):
         self.value_starts = <const int64_t*>self.borrow(job.columns.value_starts, np.int64)
         self.filled = self.ints(2 * capacity)
         self.source = self.ints(2 * capacity)
+        self.set_room = SET_ROOM * capacity if len(job.columns.slots) else 0
 
     cdef void draft_splits(self, uint64_t* state) noexcept nogil:
         cdef Py_ssize_t n_smaller, n_larger, depth = 1
@@ -81,12 +90,13 @@ cdef class Grower(Workspace):
         self.labels.start_tree(self.order.row_of, self.sampler.n_split)
         self.splitter.start_tree(state)
         self.pending[0].span, self.pending[0].node = span, 0
-        self.n_draft = 1
+        self.n_draft, self.sets_used = 1, 0
         # Invariant: `pending` holds the nodes still to split, whose spans do not overlap. The
         # smaller child is on top, so its subtree is finished before its sibling's begins.
         while depth:
             depth -= 1
             span, node = self.pending[depth].span, self.pending[depth].node
+            self.splitter.tries_factors = self.sets_used + span.count < self.set_room
             if (
                 span.count < self.splitter.min_to_split
                 or is_set(self.cancelled)
@@ -96,6 +106,8 @@ cdef class Grower(Workspace):
                 continue
             arranged, child = self.splitter.arranged, <int32_t>self.n_draft
             self.draft[node] = Node(0, <int32_t>(2 * split.column + split.missing_right), child)
+            if split.levels_left:
+                self.keep_set(self.draft + node, split)
             self.cuts[child // 2] = Cut(
                 node,
                 <int32_t>split.column,
@@ -120,6 +132,13 @@ cdef class Grower(Workspace):
             smaller.span.start += smaller_at(span, n_smaller)
             depth += 2
 
+    cdef void keep_set(self, Node* node, Split split) noexcept nogil:
+        cdef int32_t* own = self.sets + self.sets_used
+        cdef bint others_right = self.splitter.levels.write_set(split.levels_left, own)
+        node.feature = <int32_t>(2 * split.column + others_right)
+        node.threshold = threshold_of_set(self.sets_used)
+        self.sets_used += 1 + own[0]
+
     cdef void set_thresholds(self) noexcept nogil:
         # In passes of their own, so that their cache misses overlap.
         cdef Py_ssize_t i
@@ -130,9 +149,12 @@ cdef class Grower(Workspace):
             cut = self.cuts + i
             cut.below = rank_of(self.order, cut.column, cut.below)
             cut.above = rank_of(self.order, cut.column, cut.above)
+        self.router.sets = self.sets if self.sets_used else NULL
         self.router.enter(self.draft, self.n_draft)
         for i in range(self.n_draft // 2):
             cut, split = self.cuts + i, self.draft + self.cuts[i].node
+            if splits_levels(split):
+                continue
             if cut.above == self.order.n_values[cut.column]:
                 rank, split.threshold = cut.above - 1, DBL_MAX
             else:
@@ -191,13 +213,16 @@ cdef class Grower(Workspace):
 
 
 def grow_bags(job, Py_ssize_t first_bag, Py_ssize_t n_bags, cancelled):
-    """Grow a range of bags. Returns nodes, node_starts, rows, row_starts and drawn."""
+    """Grow a range of bags. Returns their `Forest.arrays`."""
     cdef Grower grower = Grower(job, cancelled)
     cdef Py_ssize_t group = job.options.ci_group_size, n_trees = n_bags * group, tree
     cdef uint64_t seed = job.options.seed, state = 0
     all_nodes = np.empty(n_trees * 2 * job.plan.max_split_rows, NODE)
     all_rows = np.empty(n_trees * job.plan.max_fill_rows + 1, np.int32)
+    all_sets = np.empty(n_trees * grower.set_room + 1, np.int32)
     cdef Node[::1] nodes = all_nodes
+    cdef int32_t[::1] sets = all_sets
+    cdef int64_t[::1] set_starts = np.zeros(n_trees + 1, np.int64)
     cdef int32_t[::1] rows = all_rows
     cdef int64_t[::1] node_starts = np.zeros(n_trees + 1, np.int64)
     cdef int64_t[::1] row_starts = np.zeros(n_trees + 1, np.int64)
@@ -210,7 +235,9 @@ def grow_bags(job, Py_ssize_t first_bag, Py_ssize_t n_bags, cancelled):
                 state = stream(seed, first_bag + tree // group)
                 grower.sampler.draw_bag(&state)
             grower.sampler.draw_tree(&state, &drawn[tree, 0])
+            grower.sets = &sets[set_starts[tree]]
             grower.draft_splits(&state)
+            set_starts[tree + 1] = set_starts[tree] + grower.sets_used
             grower.set_thresholds()
             grower.count_fill_rows()
             node_starts[tree + 1] = node_starts[tree] + grower.emit(
@@ -223,5 +250,7 @@ def grow_bags(job, Py_ssize_t first_bag, Py_ssize_t n_bags, cancelled):
         np.asarray(node_starts),
         all_rows[:row_starts[n_trees]],
         np.asarray(row_starts),
+        all_sets[:set_starts[n_trees]],
+        np.asarray(set_starts),
         np.asarray(drawn),
     )

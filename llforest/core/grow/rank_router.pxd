@@ -10,6 +10,10 @@ cdef class RankRouter(Router):
     cdef int32_t* children
     cdef int32_t* ends
     cdef uint32_t* limits
+    # As in level_order.pxd.
+    cdef const int32_t* factor_of
+    cdef const int32_t* slots
+    cdef Py_ssize_t n_rows
 
-    # After `enter`, each split must be given its field, and the highest rank that goes left.
+    # After `enter`, each numeric split must be given its field, and the highest rank on its left.
     cdef void set_split(self, Py_ssize_t node, Field field, uint32_t rank) noexcept nogil

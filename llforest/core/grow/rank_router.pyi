@@ -1,5 +1,5 @@
-from llforest._typing import Array
 from llforest.core.routing import Router
+from llforest.engine.columns import SortedColumns
 
 class RankRouter(Router):
-    def __init__(self, records: Array, most_nodes: int) -> None: ...
+    def __init__(self, columns: SortedColumns, most_nodes: int) -> None: ...

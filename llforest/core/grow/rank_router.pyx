@@ -10,8 +10,11 @@ import numpy as np
 
 
 cdef class RankRouter(Router):
-    def __init__(self, records, Py_ssize_t most_nodes):
-        super().__init__(records, np.uint8)
+    def __init__(self, columns, Py_ssize_t most_nodes):
+        super().__init__(columns.records, np.uint8)
+        self.factor_of = <const int32_t*>self.borrow(columns.factor_of, np.int32)
+        self.slots = <const int32_t*>self.borrow(columns.slots, np.int32)
+        self.n_rows = len(columns.records)
         self.children, self.ends = self.ints(most_nodes), self.ints(most_nodes)
         self.limits = <uint32_t*>self.ints(most_nodes)
 
@@ -26,6 +29,9 @@ cdef class RankRouter(Router):
         self.children[node], self.ends[node] = self.nodes[node].child, field.end
         # The word's low bits belong to other fields, and must not matter.
         self.limits[node] = ((rank + 1) << 8 * (4 - field.length)) - 1
+
+    cdef int32_t slot(self, Py_ssize_t row, Py_ssize_t column) noexcept nogil:
+        return self.slots[self.factor_of[column] * self.n_rows + row]
 
     cdef void follow(self, Walker* walkers, Py_ssize_t steps) noexcept nogil:
         cdef const int32_t* children = self.children

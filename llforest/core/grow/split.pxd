@@ -1,6 +1,7 @@
 from libc.stdint cimport int32_t, uint64_t
 
 from llforest.core.grow.gain_bounds cimport GainBounds
+from llforest.core.grow.level_order cimport LevelOrder
 from llforest.core.grow.node_order cimport NodeOrder, Span
 from llforest.core.grow.relabel cimport Relabeller
 from llforest.core.workspace cimport Workspace
@@ -10,6 +11,7 @@ cdef struct Split:
     Py_ssize_t column
     Py_ssize_t n_left
     bint missing_right
+    Py_ssize_t levels_left  # of a factor; otherwise zero
 
 
 # Sums over rows of a variable that must vary in both children.
@@ -23,6 +25,8 @@ cdef class Splitter(Workspace):
     cdef NodeOrder order
     cdef Relabeller labels
     cdef GainBounds bounds
+    cdef LevelOrder levels
+    cdef bint tries_factors
     cdef Py_ssize_t min_node_size
     # Nodes with fewer rows are leaves, and must not be passed to `find`.
     cdef Py_ssize_t min_to_split

@@ -23,6 +23,7 @@ cdef class Splitter(Workspace):
     def __init__(self, NodeOrder order, Relabeller labels, job):
         self.order, self.labels = order, labels
         self.bounds = GainBounds(order, labels, job)
+        self.levels = LevelOrder(order, labels, job.columns)
         self.min_node_size = job.options.min_node_size
         self.min_to_split = self.min_node_size + 1
         self.node_squares = self.doubles(labels.n_balanced)
@@ -70,6 +71,9 @@ cdef class Splitter(Workspace):
         tried = draw_columns(self, state, &n_tried)
         first = <Py_ssize_t>(uniform(state) * n_tried)
         self.bounds.compute(node[0], tried, n_tried, min_child, self.gains)
+        for i in range(n_tried if self.tries_factors else 0):
+            if self.levels.factor_of[tried[i]] >= 0:
+                self.gains[i] = self.levels.bound(node[0], tried[i])
 
         # Replace the highest bound by its exact gain until an exact gain is the highest.
         # Invariant: no entry of `gains` is below its column's true gain, and `split` is the best
@@ -80,7 +84,9 @@ cdef class Splitter(Workspace):
             i = self.order.kernels.leader(self.gains, n_tried, first, TIED, &top)
             if not top > NEGLIGIBLE_GAIN * self.labels.sum_of_squares:
                 return False
-            if i != latest:
+            if i != latest and self.tries_factors and self.levels.factor_of[tried[i]] >= 0:
+                self.gains[i] = search_levels(self, node[0], tried[i], split)
+            elif i != latest:
                 self.gains[i] = search_column(self, node[0], tried[i], split)
             if self.exact_in[i] == self.n_searches or self.gains[i] >= top * TIED:
                 return True
@@ -238,6 +244,18 @@ cdef inline double fill_gains(
     return best
 
 
+cdef double search_levels(
+    Splitter self, Span node, Py_ssize_t column, Split* split
+) noexcept nogil:
+    cdef double gain
+    self.levels.arrange(node, column, self.arranged, self.keys)
+    gain = best_cut(self, self.arranged, self.keys, node.count, &split.n_left)
+    if not gain > 0:
+        return 0
+    split.column, split.levels_left = column, self.keys[split.n_left]
+    return self.levels.credited(gain, split.levels_left)
+
+
 cdef double search_column(
     Splitter self, Span node, Py_ssize_t column, Split* split
 ) noexcept nogil:
@@ -246,7 +264,7 @@ cdef double search_column(
     cdef bint can_tie = self.order.arrange(node, column, self.arranged, self.keys)
     missing = self.order.count_missing(column, self.arranged, count)
     gain = best_cut(self, self.arranged, self.keys if can_tie else NULL, count, &split.n_left)
-    split.column = column
+    split.column, split.levels_left = column, 0
     # Where the node saw no missing value, one that comes later follows the larger child.
     split.missing_right = missing > 0 or 2 * split.n_left < count
     if 0 < missing < count:

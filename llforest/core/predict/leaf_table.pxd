@@ -17,6 +17,8 @@ cdef class LeafTable(Workspace):
     cdef const Node* nodes
     cdef const int64_t* node_starts
     cdef const int64_t* row_starts
+    cdef const int32_t* sets
+    cdef const int64_t* set_starts
     cdef const uint8_t* drawn
     cdef const int32_t* clusters  # of each query, for out-of-bag weights; otherwise NULL
     cdef const int32_t* known  # trees x queries, if the forest was cut down to them; otherwise NULL

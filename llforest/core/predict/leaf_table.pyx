@@ -24,6 +24,8 @@ cdef class LeafTable(Workspace):
         self.nodes = <const Node*>self.borrow(forest.nodes, NODE)
         self.node_starts = <const int64_t*>self.borrow(forest.node_starts, np.int64)
         self.row_starts = <const int64_t*>self.borrow(forest.row_starts, np.int64)
+        self.sets = <const int32_t*>self.borrow(forest.sets, np.int32)
+        self.set_starts = <const int64_t*>self.borrow(forest.set_starts, np.int64)
         self.drawn = <const uint8_t*>self.borrow(forest.drawn, np.uint8)
         self.clusters = <const int32_t*>self.borrow(queries.clusters, np.int32)
         self.known = <const int32_t*>self.borrow(forest.reached, np.int32)
@@ -50,6 +52,9 @@ cdef class LeafTable(Workspace):
         if clusters != NULL and self.drawn_bytes <= 16 * n_queries:
             for i in range(0, self.drawn_bytes, 64):
                 prefetch(drawn + self.drawn_bytes + i)
+        self.router.sets = NULL
+        if self.set_starts[tree + 1] > self.set_starts[tree]:
+            self.router.sets = self.sets + self.set_starts[tree]
         self.router.enter(
             self.nodes + self.node_starts[tree], self.node_starts[tree + 1] - self.node_starts[tree]
         )

@@ -22,6 +22,8 @@ cdef extern from "simd.h" nogil:
     bint is_set "llf_is_set"(const uint8_t* flag)
     Py_ssize_t add_if_above "llf_add_if_above"(Py_ssize_t, const double*, Py_ssize_t, double)
 
+    const double LLF_SET_UNIT
+
     ctypedef struct Node:
         double threshold
         int32_t feature

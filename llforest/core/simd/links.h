@@ -6,8 +6,9 @@ KERNEL void link_nodes(const Node *__restrict nodes, int32_t count, const Links 
     for (int32_t i = 0; i < count; i++) {
         const int32_t feature = nodes[i].feature, child = nodes[i].child;
         const double threshold = nodes[i].threshold;
-        columns[i] = feature < 0 ? 0 : feature >> 1;
-        children[i] = feature < 0 ? i : child;
-        thresholds[i] = feature < 0 ? INFINITY : threshold;
+        const int waits = (feature < 0) | (threshold <= -LLF_SET_UNIT);
+        columns[i] = waits ? 0 : feature >> 1;
+        children[i] = waits ? i : child;
+        thresholds[i] = waits ? INFINITY : threshold;
     }
 }

@@ -73,13 +73,16 @@ static inline ptrdiff_t llf_add_if_above(
 
 /* In a split, `feature` is 2 * column + (1 if missing values go right), rows with
    x <= threshold go to node `child`, and the others to `child + 1`.
-   In a leaf, `feature` is ~size, and `child` is where its rows start among the tree's. */
+   In a leaf, `feature` is ~size, and `child` is where its rows start among the tree's.
+   A threshold of -LLF_SET_UNIT or less marks a split of a factor; see level_sets.pxd. */
+#define LLF_SET_UNIT 0x1p600
 typedef struct {
     double threshold;
     int32_t feature, child;
 } Node;
 
-/* A tree in which each leaf is a split that leads to itself, so a step needs no test for leaves. */
+/* A tree in which each leaf is a split that leads to itself, so a step needs no test for leaves.
+   So is each split of a factor, which is rare enough to be taken apart from the others. */
 typedef struct {
     double *thresholds;
     int32_t *columns, *children;

@@ -8,6 +8,7 @@ import numpy as np
 
 from llforest._typing import Floats, Ints
 from llforest.design.comparisons import Comparisons
+from llforest.engine.sample import Sample
 from llforest.engine.terms import SQUARE, candidate_terms
 from llforest.errors import DataWarning, OptionError
 from llforest.families.parts.averaging import Averages
@@ -21,6 +22,8 @@ from llforest.options import one_of
 
 # Powers and products are balanced only while there are fewer terms than this.
 _MAX_TERMS = 50
+# A factor with more levels than this has only its common ones balanced.
+_MOST_DUMMIES = 500
 
 
 class DiDScores(Scores):
@@ -58,8 +61,9 @@ class DiDScores(Scores):
     def _terms(self) -> tuple[Floats, Floats]:
         """The standardised columns; and as many of their powers and products as the units bear."""
         x, panel = self.data.adjusted_source_matrix, self.data.panel
+        x = self.data.source.adjusted_design.codes.expanded(x, _MOST_DUMMIES)
         bases = np.unique(panel.pairs.base_row)
-        terms = candidate_terms(x[bases])
+        terms = candidate_terms(Sample(x[bases], np.zeros((len(bases), 0)), panel.unit[bases]))
         terms = terms.take(terms.kind != SQUARE)
         linear, treated = terms.evaluate(x), panel.pairs.treated
         arms = [linear[np.unique(panel.pairs.base_row[arm])] for arm in (treated, ~treated)]

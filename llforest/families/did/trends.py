@@ -121,7 +121,8 @@ class CellNuisances:
         clusters = renumbered[self.clusters]
         if len(present) < _LEAST_CLUSTERS:
             return np.full(len(pairs), np.average(target, weights=weight))
-        sample = Sample(x[rows], target[:, None], clusters[rows], weight / weight.mean())
+        factors = self.data.source.adjusted_design.codes
+        sample = Sample(x[rows], target[:, None], clusters[rows], weight / weight.mean(), factors)
         repeats = len(rows) / len(np.unique(self.data.panel.unit[pairs.row[rows]]))
         own = NuisanceForests.on(sample, forests.options, forests.runner)
         return own.mean_at(x, clusters, purpose, leaf_size(repeats))

@@ -5,6 +5,7 @@ import numpy as np
 from llforest.design.columns import Column
 from llforest.design.nesting import is_nested, nesting_problem
 from llforest.design.wild_codes import wild_amounts
+from llforest.engine.terms import MOST_DUMMIES
 from llforest.errors import some_of
 from llforest.families.parts.problem import Problem
 from llforest.inference.leakage import copies_of
@@ -64,13 +65,16 @@ def _wild_value(column: Column) -> str | None:
 
 
 def _copies_of_outcome(problem: Problem, causes: list[Column]) -> list[str | None]:
-    outcome, names = problem.data.roles["outcome"], problem.data.adjusted_design.names
+    outcome, sample = problem.data.roles["outcome"], problem.adjusted
+    dummies = sample.factors.common_dummies(sample.x, MOST_DUMMIES)
+    names = [problem.data.adjusted_design.names[position] for position in dummies.position]
     count = min(_ROWS_CHECKED, max(200, _CELLS_CHECKED // max(1, len(names))))
     rows = np.flatnonzero(problem.units.weight > 0)
     rows = np.random.default_rng(0).choice(rows, min(count, len(rows)), replace=False)
     found: list[str | None] = []
     # To predict a threshold from what it was cut from is harmless, but an effect on it vanishes.
-    if copies := copies_of(outcome.values[rows], problem.adjusted.x[rows], also_bins=bool(causes)):
+    x = dummies.matrix(sample.x[rows])
+    if copies := copies_of(outcome.values[rows], x, also_bins=bool(causes)):
         harm = f"leaves no room for {'any effect' if causes else 'the other covariates'}"
         found.append(
             f"The covariate {some_of(names[j] for j in copies)} appears to be the outcome "

@@ -156,6 +156,7 @@ class EffectEquation(Equation):
             base.outcomes - nuisances["y_hat"][:, None],
             base.clusters,
             base.weight,
+            base.factors,
             treatments=residuals / units,
             treatment_units=np.array(units),
             effect_bounds=(low, high),

@@ -39,7 +39,7 @@ class MeanLearners:
         # With clusters, a forest's own mean can be far from the arms' shares.
         shares = np.average(assigned, axis=0, weights=weight)
         if len(shares) > 2:
-            sample = levels.ClassSample(base.x, assigned, base.clusters, base.weight)
+            sample = levels.ClassSample(base.x, assigned, base.clusters, base.weight, base.factors)
             return forests.means(sample, "treatment", shares)
         # One seed for all makes a treatment that is its own instrument exactly that.
         second = forests.means(

@@ -57,20 +57,22 @@ class Problem:
     def base(self) -> Sample:
         """The sample before the nuisances are taken out."""
         data = self.data
-        return Sample(self.x, self.equation.outcomes(data), data.cluster_codes(), data.weights())
+        outcomes, clusters = self.equation.outcomes(data), data.cluster_codes()
+        return Sample(self.x, outcomes, clusters, data.weights(), data.design.codes)
 
     @cached_property
     def adjusted(self) -> Sample:
         """That sample with any controls too, for estimating the nuisances."""
         if (design := self.data.with_controls) is None:
             return self.base
-        return replace(self.base, x=blanked(design, design.matrix(self.data.table), self.left_out))
+        x = blanked(design, design.matrix(self.data.table), self.left_out)
+        return replace(self.base, x=x, factors=design.codes)
 
     def for_nuisances(self, options: Options) -> Options:
         """Return some options with the default mtry that suits the controls too."""
         if self.data.with_controls is None or "mtry" in options.given:
             return options
-        return replace(options, mtry=default_mtry(len(self.data.with_controls.names)))
+        return replace(options, mtry=default_mtry(len(self.data.with_controls.column_names)))
 
     def without(self, variables: tuple[str, ...]) -> "Problem":
         """Return the problem in which some variables are constant. It keeps its nuisances."""
@@ -124,11 +126,10 @@ class Fit:
         """The forest alone."""
         return self.blend.forest
 
-    def screen(self) -> Screen:
-        """Return a fresh screen of the candidate terms."""
-        base = self.problem.base
-        candidates = candidate_terms(base.x, base.weight)
-        return Screen(self.problem.objective, candidates, self.problem.options.seed)
+    def screen(self, options: Options | None = None) -> Screen:
+        """Return a fresh screen of the candidate terms, for the fit's own options or others."""
+        problem = self.problem
+        return Screen(problem.objective, candidate_terms(problem.base), options or problem.options)
 
     @property
     def out_of_bag(self) -> Floats:

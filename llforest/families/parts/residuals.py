@@ -17,6 +17,8 @@ from llforest.tuning.loss import MAX_TUNING_ROWS, Objective
 from llforest.tuning.nuisance_forests import NuisanceForests
 
 LEVEL = "predicted outcome"
+# A factor with more levels than this has patterns only for its common ones.
+_MOST_DUMMIES = 1000
 
 
 def pattern_evidence(problem: Problem, strata: Ints | None, runner: Runner) -> Evidence:
@@ -36,7 +38,9 @@ def pattern_evidence(problem: Problem, strata: Ints | None, runner: Runner) -> E
         x = np.column_stack([x, level])
     used = np.flatnonzero(weight)
     rows = used[some_rows(len(used), MAX_TUNING_ROWS, seed)]
-    patterns = Patterns.of(x[rows], _correlations(x[rows], level[rows]))
+    dummies = sample.factors.common_dummies(x[rows], _MOST_DUMMIES)
+    columns = dummies.matrix(x[rows])
+    patterns = Patterns.of(columns, _correlations(columns, level[rows]), dummies)
     clusters = np.where(weight > 0, sample.clusters, sample.clusters[used[0]])
     fit = replace(fit, influence=fit.influence / sample.unit)
     return Evidence(patterns, x, fit, clusters, strata, derive_seed(seed, "patterns"))

@@ -79,9 +79,13 @@ def check_identified(problem: Problem, role: str, column: Column) -> None:
     values, weight = column.values, problem.base.weight
     if np.ptp(values if weight is None else values[weight > 0]) == 0:
         raise DataError(f"The {role} {column.name!r} is constant among the rows that have weight.")
-    names = problem.data.adjusted_design.names
-    for covariate, name in zip(problem.adjusted.x.T, names, strict=True):
-        if _is_recoding(covariate, values):
+    sample, names = problem.adjusted, problem.data.adjusted_design.names
+    dummies = sample.dummies
+    # A copy must differ between the rows with the least and the greatest value.
+    firsts = dummies.matrix(sample.x[[values.argmin(), values.argmax()]])
+    for k in np.flatnonzero(firsts[0] != firsts[1]):
+        if _is_recoding(dummies.take(slice(k, k + 1)).matrix(sample.x)[:, 0], values):
+            name = names[k]
             raise DataError(
                 f"The {role} {column.name!r} is also the covariate {name!r}, so no effect "
                 "is identified. Take it out of the covariates."
