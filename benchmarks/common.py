@@ -1,11 +1,13 @@
 """Fitting, scoring and printing that the benchmarks share."""
 
 import argparse
+import multiprocessing
 import resource
 import sys
 import time
 import zlib
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -65,6 +67,12 @@ def interval_scores(intervals: pd.DataFrame, truth: Any) -> dict[str, float]:
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
     start = time.perf_counter()
     return work(), time.perf_counter() - start
+
+
+def in_own_process(work: Callable[..., Any], *arguments: Any) -> Any:
+    """Run something in a fresh process, whose peak memory is then its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(work, *arguments).result()
 
 
 def peak_mb() -> float:

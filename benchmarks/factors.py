@@ -1,14 +1,22 @@
 """Effects that vary over the levels of a factor, factors of pure noise, and what they cost."""
 
-import multiprocessing
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import arguments, generator, in_parallel, interval_scores, peak_mb, rmse, show, timed
+from common import (
+    arguments,
+    generator,
+    in_own_process,
+    in_parallel,
+    interval_scores,
+    peak_mb,
+    rmse,
+    show,
+    timed,
+)
 from designs import Array, frame
 from scipy.special import expit
 
@@ -122,11 +130,8 @@ def main() -> None:
         table = pd.DataFrame(rows).T ** 0.5
         show("RMSE beside a factor of noise", table.assign(ratio=table["with"] / table["without"]))
     if "size" in options.only:
-        sizes = {}
-        for name, as_factor in (("numeric", False), ("factor", True)):
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-                sizes[name] = process.submit(size_of_fit, as_factor, 500).result()
-        table = pd.DataFrame(sizes)
+        kinds = {"numeric": False, "factor": True}
+        table = pd.DataFrame({k: in_own_process(size_of_fit, v, 500) for k, v in kinds.items()})
         show("5,000 levels in 200,000 rows", table.assign(ratio=table.factor / table.numeric))
 
 

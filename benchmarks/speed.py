@@ -2,33 +2,28 @@
 
 The standard job: Friedman's function, 10,000 rows, 20 columns, 2,000 trees, 2 threads, CART
 splits, every column in a degree-1 correction, lambda tuned, and out-of-bag predictions with
-variances. Peers grow 200 trees, and their time is multiplied by ten.
+variances.
 """
 
-import multiprocessing
-import resource
 import sys
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import STANDARD, arguments, show, timed
+from common import STANDARD, arguments, in_own_process, peak_mb, show, timed
 from designs import frame, friedman
 
 import llforest as llf
 from llforest.core import simd
 from llforest.engine.columns import sort_columns
-from llforest.engine.forest import Forest
 from llforest.engine.growing import grow_forest
 from llforest.engine.runner import Runner
 from llforest.engine.sample import Sample
 from llforest.engine.terms import LINEAR, candidate_terms
 from llforest.options import Options
 
-PEER_TREES, SCALE = 200, 10
 Work = Callable[[], Any]
 
 
@@ -52,10 +47,11 @@ def standard(n: int = 10_000, **options: Any) -> Work:
 def growing(residual_splits: bool) -> Work:
     """Grow the standard job's trees, without its tuning and predictions."""
     x, y, _ = data()
-    sample, terms = Sample(x, y[:, None], np.arange(len(y), dtype=np.int32)), candidate_terms(x)
+    sample = Sample(x, y[:, None], np.arange(len(y), dtype=np.int32))
+    terms = candidate_terms(sample)
     linear = terms.take((terms.kind == LINEAR) & residual_splits)
     options = Options(mtry=20, ll_split_cutoff=len(y) // 16, seed=1)
-    return lambda: grow_forest(sample, sort_columns(x), options, linear, Runner(2))
+    return lambda: grow_forest(sample, sort_columns(x, sample.factors), options, linear, Runner(2))
 
 
 def default(**options: Any) -> Work:
@@ -90,48 +86,12 @@ def survey(levels: int) -> Work:
     return partial(ours, table, y, **STANDARD | {"linear_correction_variables": names})
 
 
-def yardstick() -> Work:
-    from econml.grf import RegressionForest
-
-    options = {"max_samples": 0.5, "subforest_size": 2, "min_balancedness_tol": 0.45, "n_jobs": 2}
-    return partial(RegressionForest(PEER_TREES, min_samples_leaf=2, **options).fit, *data()[:2])
-
-
-def scikit_learn() -> Work:
-    from sklearn.ensemble import RandomForestRegressor
-
-    # A bootstrap sample of this size has 2,500 distinct rows, like our splitting sample.
-    forest = RandomForestRegressor(PEER_TREES, max_samples=2877, min_samples_split=6, n_jobs=2)
-    return partial(forest.fit, *data()[:2])
-
-
-def causal_forest_dml() -> Work:
-    from econml.dml import CausalForestDML
-    from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
-
-    x, y, w = data()
-    nuisance = {"n_estimators": PEER_TREES // 4, "min_samples_leaf": 5, "n_jobs": 2}
-    model = CausalForestDML(
-        model_y=RandomForestRegressor(max_samples=0.5, **nuisance),
-        model_t=RandomForestClassifier(max_samples=0.5, **nuisance),
-        discrete_treatment=True,
-        n_estimators=PEER_TREES,
-        n_jobs=2,
-    )
-    return lambda: model.fit(y + w * 5 * x[:, 0], w, X=x).effect_interval(x)
-
-
 def measure(prepare: Callable[[], Work]) -> dict[str, float]:
     work = prepare()
     llf.ll_regression_forest(*data(200)[:2], num_trees=200)  # imports are timed for no program
     result, seconds = timed(work)
     can_predict = isinstance(result, llf.RegressionForest | llf.CausalForest)
-    is_ours = can_predict or isinstance(result, Forest | llf.QuantileForest)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    record = {
-        "seconds": seconds if is_ours else SCALE * seconds,
-        "peak MB": peak / (1e6 if sys.platform == "darwin" else 1e3) if is_ours else np.nan,
-    }
+    record = {"seconds": seconds, "peak MB": peak_mb()}
     if can_predict and getattr(prepare, "func", None) is not survey:
         rows = data(20)[0]
         times = [timed(partial(result.get_prediction, row[None]))[1] for row in rows]
@@ -153,11 +113,6 @@ REPEATED: dict[str, Callable[[], Work]] = {
     "the same and a factor of 300 levels": partial(survey, 300),
 }
 PARTS: dict[str, dict[str, Callable[[], Work]]] = {
-    "yardstick": {"yardstick: EconML's RegressionForest, fit only": yardstick},
-    "peers": {
-        "scikit-learn's RandomForestRegressor, fit only": scikit_learn,
-        "EconML's CausalForestDML": causal_forest_dml,
-    },
     "ties": {
         "quantiles": partial(quantiles, None),
         "quantiles of ten even values": partial(quantiles, [0.1] * 10),
@@ -166,15 +121,14 @@ PARTS: dict[str, dict[str, Callable[[], Work]]] = {
     "tenfold": {"100,000 rows": partial(standard, 100_000)},
     "million": {"1,000,000 rows, 500 trees": partial(standard, 1_000_000, num_trees=500)},
 }
-SLOW_PARTS = ("peers", "tenfold", "million")  # these run once
+SLOW_PARTS = ("tenfold", "million")  # these run once
 
 
 def run_round(jobs: dict[str, Callable[[], Work]]) -> pd.DataFrame:
     """Compare jobs with a standard job run beside them, as a shared machine's speed drifts."""
     records = {}
     for name, prepare in jobs.items():
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            records[name] = process.submit(measure, prepare).result()
+        records[name] = in_own_process(measure, prepare)
         print(name, records[name], file=sys.stderr, flush=True)
     table = pd.DataFrame(records).T
     table.insert(1, "/ standard job", table["seconds"] / table.loc["standard job", "seconds"])
