@@ -9,8 +9,6 @@ from llforest.core.simd import ROW_PADDING
 from llforest.engine.sample import Sample
 from llforest.engine.terms import Terms
 
-_ROWS_AT_ONCE = 16384
-
 
 @dataclass(frozen=True, eq=False)
 class Equation:
@@ -65,9 +63,7 @@ def build_equation(sample: Sample, terms: Terms, carried: Floats | None = None) 
     start = -buffer.ctypes.data % 64 // 8
     matrix = buffer[start : start + size].reshape(n_rows, -1)
     matrix[:, 0] = 1.0
-    for first in range(0, n_rows, _ROWS_AT_ONCE):
-        rows = slice(first, first + _ROWS_AT_ONCE)
-        matrix[rows, 1 : n_terms + 1] = terms.evaluate(sample.x[rows])
+    terms.evaluate(sample.x, out=matrix[:, 1 : n_terms + 1])
     carried_at = 1 + n_terms + n_outcomes
     matrix[:, 1 + n_terms : carried_at] = sample.outcomes
     if carried is not None:

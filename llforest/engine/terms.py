@@ -6,10 +6,12 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from llforest._typing import Array, Floats, Ints
+from llforest.core import term_values
 from llforest.engine.factor_codes import Dummies, level_counts
 from llforest.engine.sample import Sample
 
-LINEAR, SQUARE, MISSING, DUMMY = range(4)
+LINEAR, SQUARE = term_values.LINEAR, term_values.SQUARE
+MISSING, DUMMY = term_values.MISSING, term_values.DUMMY
 
 # An extreme value is an outlier if the gap before it is this many times the range of the rest.
 OUTLIER_GAP = 3.0
@@ -62,22 +64,12 @@ class Terms:
         ]
         return found
 
-    def evaluate(self, x: Floats) -> Floats:
-        """Return the terms at each row of `x`."""
-        values = np.take(x, self.column, axis=1)
-        missing, is_dummy = np.isnan(values), self.kind == DUMMY
-        dummies = values[:, is_dummy] == self.low[is_dummy]
-        np.clip(values, self.low, self.high, out=values)
-        values -= self.mean
-        values /= self.sd
-        if self.kind.any():
-            values[:, self.kind == SQUARE] **= 2
-            values[:, self.kind == MISSING] = missing[:, self.kind == MISSING]
-            values[:, is_dummy] = dummies
-            values -= self.offset
-            values /= self.scale
-        values[missing & (self.kind != MISSING)] = 0.0
-        return values
+    def evaluate(self, x: Floats, rows: Ints | None = None, out: Floats | None = None) -> Floats:
+        """Return the terms at each row of `x`, or at some `rows`. They may be written to `out`."""
+        rows = np.ascontiguousarray(np.arange(len(x)) if rows is None else rows, np.int64)
+        out = np.empty((len(rows), len(self))) if out is None else out
+        term_values.fill_terms(self, x, rows, out)
+        return out
 
     def derivatives(self, x: Floats) -> Floats:
         """Return each term's derivative in its own column, as if inside the reach."""

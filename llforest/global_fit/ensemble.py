@@ -66,13 +66,19 @@ class Ensemble:
         return np.concatenate(runner.map(task, shared, chunks, "Predicting globally"))
 
     @property
+    def has_indices(self) -> bool:
+        """Whether the search kept any."""
+        return any(len(member.indices.weights) for member in self.members)
+
+    @property
     def used_columns(self) -> Ints:
         """The columns that the members could choose from, and the pooled factors."""
         return np.append(self.terms.column, [each.column for each in self.pooled]).astype(int)
 
     def columns(self, x: Floats, adjusters: Floats | None = None) -> Floats:
         """Return what the members read. Only the level needs the adjusters."""
-        return as_columns(self.terms.evaluate(x), adjusters)
+        further = np.zeros((len(x), 0)) if adjusters is None else adjusters
+        return as_columns(self.terms, x, np.arange(len(x)), further)
 
 
 def unseen_by(folds: Ints, clusters: Ints) -> Ints:

@@ -1,19 +1,22 @@
 """Projection pursuit: smooth curves along a few sparse linear indices, which all blocks share.
 
-Every weight of an index, and each curve's line and bends, have a normal prior. Gauss-Newton steps
-alternate with MacKay's updates of those priors, which switch off what the data do not support.
-Long sums use `dot`, for the reason given in `selection`.
+Each new index starts from a guess that is made here, and ``core/search/index_weights.pyx`` refines
+it. Long sums use `dot`. The operator @ keeps the GIL whenever its result is small, however long
+the sums, and would stop the other members' threads.
 """
 
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from llforest._typing import Floats, Ints
+from llforest._typing import Floats
 from llforest.core.search.factors import LINEAR
+from llforest.core.search.index_weights import IndexWeights
 from llforest.global_fit.models import (
+    KNOTS,
     MAX_FACTORS,
     N_CURVE_TERMS,
+    ROUNDING,
     GlobalModel,
     Indices,
     Products,
@@ -21,14 +24,8 @@ from llforest.global_fit.models import (
 )
 from llforest.global_fit.task import TrainingRows
 
-_MAX_INDICES, _MAX_STEPS = 3, 12
-_STARTING_COLUMNS, _WOKEN_COLUMNS, _MAX_PAIRED_COLUMNS = 25, 12, 100
-# MacKay's rule keeps whatever has a t statistic above one. These factors ask for more.
-_WEIGHT_STRICTNESS, _CURVE_STRICTNESS = 2.0, 1.3
-# A weight is set to zero once its prior has left it less than this of a degree of freedom.
-_LEAST_FREEDOM = 0.08
-# Each degree of freedom costs this share of what it does in Schwarz's criterion.
-_FREEDOM_COST = 0.7
+_MAX_INDICES = 3
+_STARTING_COLUMNS, _MAX_PAIRED_COLUMNS = 25, 100
 # An index is followed this many standard deviations beyond the values that were seen.
 _MARGIN = 0.5
 # A curve could fit each of a few rows' noise, so rare dummies are left to the products.
@@ -37,50 +34,13 @@ _LEAST_SUPPORT = 15
 _MAX_SWING = 3.0
 
 
-@dataclass(frozen=True, eq=False)
-class _Fit:
-    """The indices' weights, the precisions of their priors and the curves', and the noise."""
+class _Fit(NamedTuple):
+    """The indices' weights and values, the coefficients of the curves, and what they leave."""
 
     weights: Floats
-    weight_precisions: Floats
-    curve_precisions: Floats
-    noise: float
-    criterion: float = np.inf
-
-
-class _Curves:
-    """The best curves along some indices. `slopes` is the fit's derivative in each index."""
-
-    def __init__(self, search: "IndexSearch", fit: _Fit, indices: Floats) -> None:
-        roots, target, n_fixed = search.rows.roots, search.rows.target, len(search.fixed)
-        shape = (len(fit.weights), len(roots), N_CURVE_TERMS)
-        self.indices = indices
-        self.design = np.empty((n_fixed + np.prod(shape), len(target)))
-        self.design[:n_fixed] = search.fixed
-        blocks, derivatives = self.design[n_fixed:].reshape(*shape, len(target)), []
-        for block, index in zip(blocks, self.indices, strict=True):
-            terms, own = curve_terms(index)
-            np.multiply(roots[:, None], terms, out=block)
-            derivatives.append(own)
-        self.gram = self.design.dot(self.design.T)
-        precisions = fit.curve_precisions[search.groups(len(fit.weights))]
-        self.penalty = np.concatenate([np.full(n_fixed, 1e-8), fit.noise * precisions])
-        self.coefficients = np.linalg.solve(
-            self.gram + np.diag(self.penalty), self.design.dot(target)
-        )
-        self.residual = target - self.coefficients @ self.design
-        self.by_index = self.coefficients[n_fixed:].reshape(shape)
-        pairs = zip(self.by_index, derivatives, strict=True)
-        self.slopes = [(own @ derivative * roots).sum(axis=0) for own, derivative in pairs]
-
-    def swing_wildly(self) -> bool:
-        """Whether a curve goes far astray where no rows hold it, as in the gap of a dummy."""
-        for index, own in zip(self.indices, self.by_index, strict=True):
-            grid = np.linspace(index.min() - _MARGIN, index.max() + _MARGIN, 50)
-            anywhere, seen = (np.ptp(own @ curve_terms(at)[0], axis=1) for at in (grid, index))
-            if anywhere.max() > _MAX_SWING * seen.max():
-                return True
-        return False
+    indices: Floats
+    coefficients: Floats
+    residual: Floats
 
 
 class IndexSearch:
@@ -89,176 +49,122 @@ class IndexSearch:
     def __init__(self, rows: TrainingRows) -> None:
         self.rows, covariates = rows, rows.columns[: rows.n_covariates]
         self.means = covariates.mean(axis=1)
-        support = (covariates != np.median(covariates, axis=1, keepdims=True)).sum(axis=1)
-        self.columns = (covariates - self.means[:, None]) * (support >= _LEAST_SUPPORT)[:, None]
-        self.squared_columns = self.columns**2
+        # If any value leaves too few others, it is that of most of the first rows.
+        first = np.sort(covariates[:, : 2 * _LEAST_SUPPORT + 1], axis=1)
+        support = np.count_nonzero(covariates != first[:, [first.shape[1] // 2]], axis=1)
+        self.columns = covariates - self.means[:, None]
+        self.columns[support < _LEAST_SUPPORT] = 0
         adjusters = rows.columns[rows.n_covariates :] * rows.roots[0]
         self.fixed = np.vstack([rows.roots[: rows.n_blocks], adjusters])
-
-    def groups(self, n_indices: int) -> Ints:
-        """Return each coefficient's prior. A curve has one for its line and one for its bends."""
-        lines = 2 * np.arange(n_indices * len(self.rows.roots))
-        return np.ravel(lines[:, None] + (np.arange(N_CURVE_TERMS) > 0))
+        self.starts = _Starts(self.columns, rows)
 
     def model(self) -> GlobalModel:
         """Add indices while the criterion falls."""
-        none = np.zeros((0, len(self.columns)))
-        fit = _Fit(none, none, np.zeros(0), 1.0)
-        curves = _Curves(self, fit, none @ self.columns)
-        fit = self._scored(fit, curves, len(self.fixed))
-        while len(fit.weights) < _MAX_INDICES and (start := self._start(fit, curves)) is not None:
-            larger = _Fit(
-                np.vstack([fit.weights, start]),
-                np.vstack([fit.weight_precisions, np.full(len(start), 5.0)]),
-                np.append(fit.curve_precisions, np.full(2 * len(self.rows.roots), 10.0)),
-                fit.noise,
-            )
-            larger, its_curves = self._refined(larger, fit.criterion)
-            if not larger.criterion < fit.criterion or its_curves.swing_wildly():
+        search = IndexWeights(self.rows, self.fixed, KNOTS, ROUNDING, _MAX_INDICES, self.columns)
+        fit = _Fit(search.found_weights(), *search.found())
+        while len(fit.weights) < _MAX_INDICES:
+            if (start := self.starts.best(fit.residual, search.noise)) is None:
                 break
-            fit, curves = larger, its_curves
-        return self._as_model(fit, curves)
-
-    def _scored(self, fit: _Fit, curves: _Curves, freedom: float) -> _Fit:
-        n_rows = len(curves.residual)
-        squares = max(float(curves.residual @ curves.residual), 1e-10 * n_rows)
-        criterion = n_rows * np.log(squares) + _FREEDOM_COST * np.log(n_rows) * freedom
-        return replace(fit, noise=squares / max(n_rows - freedom, n_rows / 4), criterion=criterion)
-
-    def _start(self, fit: _Fit, curves: _Curves) -> Floats | None:
-        """Return the best of the residual's linear trends and main axes of curvature."""
-        residual, roots = curves.residual, self.rows.roots
-        starts = [
-            start(self.columns, root, residual) for root in roots for start in (_trend, _axis)
-        ]
-        best, most = None, -np.inf
-        for start in starts:
-            weights = start * (np.abs(start) > 0.03 * np.abs(start).max())
-            index = weights @ self.columns
-            if (spread := index.std()) <= 1e-9 * np.abs(weights).max():
-                continue
-            shapes = np.array([np.ones(len(index)), index / spread, np.abs(index) / spread])
-            design = (roots[: self.rows.n_blocks, None] * shapes).reshape(-1, len(index))
-            pull = design @ residual
-            fall = pull @ np.linalg.solve(design @ design.T + 1e-6 * np.eye(len(pull)), pull)
-            if (gain := float(fall) / fit.noise - int(np.count_nonzero(weights))) > most:
-                best, most = weights / spread, gain
-        return best
-
-    def _refined(self, fit: _Fit, to_beat: float) -> tuple[_Fit, _Curves]:
-        curves = _Curves(self, fit, fit.weights @ self.columns)
-        for count in range(_MAX_STEPS):
-            is_free, last = fit.weights != 0, fit.criterion
-            if count % 4 == 0:
-                fit, is_free = self._woken(fit, curves)
-            fit, curves = self._stepped(fit, curves, is_free)
-            progress = last - fit.criterion
-            is_hopeless = fit.criterion - progress * (_MAX_STEPS - count) > to_beat
-            if count > 4 and (abs(progress) < 1 + len(curves.residual) / 2000 or is_hopeless):
+            to_beat = search.criterion
+            search.add(start)
+            larger = _Fit(search.found_weights(), *search.found())
+            if not search.criterion < to_beat or self._swings_wildly(larger):
                 break
-        return fit, curves
+            fit = larger
+        return self._as_model(fit)
 
-    def _woken(self, fit: _Fit, curves: _Curves) -> tuple[_Fit, Floats]:
-        """Free the weights at zero that have the largest score statistics."""
-        slopes = np.array(curves.slopes)
-        information = np.dot(slopes**2, self.squared_columns.T) / fit.noise + 1e-12
-        squares = (np.dot(slopes * curves.residual, self.columns.T) / fit.noise) ** 2 / information
-        squares *= fit.weights == 0
-        least = np.sort(squares, axis=1)[:, -_WOKEN_COLUMNS:][:, :1]
-        is_woken = squares >= np.maximum(least, 2 * _WEIGHT_STRICTNESS)
-        precisions = np.where(is_woken, information / np.maximum(squares, 1), fit.weight_precisions)
-        return replace(fit, weight_precisions=precisions), is_woken | (fit.weights != 0)
+    def _curves(self, fit: _Fit) -> Floats:
+        """Return indices x directions x curve terms."""
+        return fit.coefficients[len(self.fixed) :].reshape(-1, len(self.rows.roots), N_CURVE_TERMS)
 
-    def _stepped(self, fit: _Fit, curves: _Curves, is_free: Floats) -> tuple[_Fit, _Curves]:
-        """Update the weights and the priors."""
-        which, column = np.nonzero(is_free)
-        n_rows, n_linear = len(curves.residual), len(curves.gram)
-        jacobian, starts = self.columns[column], np.cumsum(is_free.sum(axis=1))[:-1]
-        scalings = []
-        for m, free in enumerate(np.split(jacobian, starts)):
-            scalings.append(free.dot(curves.indices[m]) / n_rows)
-            free *= curves.slopes[m]
-        crossed = curves.design.dot(jacobian.T)
-        penalty = np.concatenate([curves.penalty, fit.noise * fit.weight_precisions[which, column]])
-        # The curve can make up for a change in an index's scale, so such steps are ruled out.
-        scaling, own = np.concatenate(scalings), jacobian.dot(jacobian.T)
-        own += 1e3 * n_rows * np.outer(scaling, scaling) * np.equal.outer(which, which)
-        inverse = np.linalg.inv(
-            np.block([[curves.gram, crossed], [crossed.T, own]]) + np.diag(penalty)
-        )
-        pull = jacobian.dot(curves.residual) - penalty[n_linear:] * fit.weights[which, column]
-        change, freedom = np.zeros((2, *fit.weights.shape))
-        change[which, column] = inverse[n_linear:, n_linear:] @ pull
-        all_freedom = np.clip(1 - penalty * np.diag(inverse), 0, 1)
-        freedom[which, column] = all_freedom[n_linear:]
-        # An index keeps its largest weight, which only sets its scale.
-        largest = np.arange(len(change)), np.abs(fit.weights).argmax(axis=1)
-        freedom[largest] = np.maximum(freedom[largest], 0.5)
+    def _swings_wildly(self, fit: _Fit) -> bool:
+        """Whether a curve goes far astray where no rows hold it, as in the gap of a dummy."""
+        for index, own in zip(fit.indices, self._curves(fit), strict=True):
+            grid = np.linspace(index.min() - _MARGIN, index.max() + _MARGIN, 50)
+            anywhere, seen = (np.ptp(own @ curve_terms(at)[0], axis=1) for at in (grid, index))
+            if anywhere.max() > _MAX_SWING * seen.max():
+                return True
+        return False
 
-        groups, n_fixed = self.groups(len(change)), len(self.fixed)
-        precisions = _CURVE_STRICTNESS * np.bincount(groups, all_freedom[n_fixed:n_linear]) + 1e-6
-        precisions /= np.bincount(groups, curves.coefficients[n_fixed:] ** 2) + 1e-12
-        moved = replace(fit, curve_precisions=precisions.clip(1e-4, 1e7))
-        # The priors shrink the fit too, so a step may lose a little without having overshot.
-        allowed = curves.residual @ curves.residual + fit.noise * all_freedom.sum() / 2
-        for length in (1.0, 0.3, 0.0):
-            weights = (fit.weights + length * change) * (freedom >= _LEAST_FREEDOM)
-            indices = weights @ self.columns
-            spread = indices.std(axis=1, keepdims=True) + 1e-12
-            weights /= spread
-            moved = replace(moved, weights=weights)
-            curves = _Curves(self, moved, indices / spread)
-            if curves.residual @ curves.residual <= allowed:
-                break
-        precisions = (_WEIGHT_STRICTNESS * freedom + 1e-6) / (weights**2 + 1e-12)
-        moved = replace(moved, weight_precisions=precisions)
-        return self._scored(moved, curves, all_freedom.sum()), curves
-
-    def _as_model(self, fit: _Fit, curves: _Curves) -> GlobalModel:
+    def _as_model(self, fit: _Fit) -> GlobalModel:
         rows, n_fixed = self.rows, len(self.fixed)
         column, shape = np.zeros((2, n_fixed, MAX_FACTORS), np.int64)
         column[rows.n_blocks :, 0] = np.arange(rows.n_covariates, len(rows.columns))
         shape[rows.n_blocks :, 0] = LINEAR
         blocks = np.eye(rows.n_blocks)[[*range(rows.n_blocks), *[0] * rows.n_adjusters]]
-        coefficients = rows.spread * curves.coefficients[:n_fixed, None] * blocks
+        coefficients = rows.spread * fit.coefficients[:n_fixed, None] * blocks
         coefficients[0, 0] += rows.centre
         reach = np.full(n_fixed, np.inf)
         indices = Indices(
-            np.pad(fit.weights, ((0, 0), (0, rows.n_adjusters))),
+            np.hstack([fit.weights, np.zeros((len(fit.weights), rows.n_adjusters))]),
             fit.weights @ self.means,
-            curves.indices.min(axis=1) - _MARGIN,
-            curves.indices.max(axis=1) + _MARGIN,
-            rows.spread * curves.by_index.transpose(0, 2, 1) @ rows.directions,
+            fit.indices.min(axis=1) - _MARGIN,
+            fit.indices.max(axis=1) + _MARGIN,
+            rows.spread * self._curves(fit).transpose(0, 2, 1) @ rows.directions,
         )
         return GlobalModel(
             Products(column, shape, np.zeros(shape.shape), -reach, reach, coefficients), indices
         )
 
 
-def _trend(columns: Floats, root: Floats, residual: Floats) -> Floats:
-    """Return a ridge regression on the columns that are most correlated with the residual."""
-    scaled = columns * root
-    scaled -= np.outer(scaled.dot(root) / (root @ root), root)
-    pull = scaled.dot(residual)
-    best = np.argsort(-(pull**2) / (np.einsum("ij,ij->i", scaled, scaled) + 1e-9))[
-        :_STARTING_COLUMNS
-    ]
-    weights, scaled = np.zeros(len(columns)), scaled[best]
-    ridge = 0.05 * (root @ root) * np.eye(len(best))
-    weights[best] = np.linalg.solve(scaled.dot(scaled.T) + ridge, pull[best])
-    return weights
+class _Starts:
+    """Guesses at a new index, two for each direction. Arrays have the directions first."""
 
+    def __init__(self, columns: Floats, rows: TrainingRows) -> None:
+        self.columns, self.roots, self.n_blocks = columns, rows.roots, rows.n_blocks
+        squares = rows.roots**2
+        self.totals = squares.sum(axis=1)[:, None]
+        self.means = squares.dot(columns.T) / self.totals
+        self.spreads = squares.dot(columns.T**2) - self.totals * self.means**2
+        self.bounded = columns.astype(np.float32).clip(-2.5, 2.5)
+        self.bounded_squares = self.bounded**2
 
-def _axis(columns: Floats, root: Floats, residual: Floats) -> Floats:
-    """Return the principal Hessian direction (Li, 1992), from the entries that stand out."""
-    score, bounded = root * residual, columns.clip(-2.5, 2.5)
-    best = np.argsort(-np.abs(np.dot(bounded**2, score)))[:_MAX_PAIRED_COLUMNS]
-    bounded = bounded[best].astype(np.float32)
-    scored = bounded * score.astype(np.float32)
-    hessian = scored.dot(bounded.T)
-    statistics = np.abs(hessian) / (np.sqrt(np.dot(scored**2, bounded.T**2)) + 1e-9)
-    sizes, axes = np.linalg.eigh(hessian * (statistics >= min(2.5, 0.999 * statistics.max())))
-    weights = np.zeros(len(columns))
-    # One pair of columns gives two axes of equal size, between which rounding must not decide.
-    weights[best] = axes[:, -1 if sizes[-1] > -0.999 * sizes[0] else 0]
-    return weights
+    def best(self, residual: Floats, noise: float) -> Floats | None:
+        """Return the best of the residual's linear trends and main axes of curvature."""
+        scores = self.roots * residual
+        weights = np.vstack([self._trends(scores), self._axes(scores.astype(np.float32))])
+        largest = np.abs(weights).max(axis=1, keepdims=True)
+        weights *= np.abs(weights) > 0.03 * largest
+        indices = weights.dot(self.columns)
+        spreads = np.sqrt(np.einsum("si,si->s", indices, indices) / len(residual))[:, None]
+        if not (varies := (spreads > 1e-9 * largest)[:, 0]).any():
+            return None
+        weights, indices = weights[varies] / spreads[varies], indices[varies] / spreads[varies]
+        shapes = np.stack([np.ones(indices.shape), indices, np.abs(indices)], axis=1)
+        designs = shapes[:, None] * self.roots[: self.n_blocks, None]
+        designs = designs.reshape(len(weights), -1, len(residual))
+        pulls, grams = designs @ residual[:, None], designs @ designs.transpose(0, 2, 1)
+        falls = (pulls * np.linalg.solve(grams + 1e-6 * np.eye(grams.shape[1]), pulls)).sum((1, 2))
+        gains = falls / noise - np.count_nonzero(weights, axis=1)
+        return np.asarray(weights[np.argmax(gains >= gains.max() - 1e-7 * falls.max() / noise)])
+
+    def _trends(self, scores: Floats) -> Floats:
+        """Return ridge regressions on the columns that are most correlated with the residual."""
+        pulls = scores.dot(self.columns.T) - self.means * scores.sum(axis=1, keepdims=True)
+        order = np.argsort(-(pulls**2) / (np.abs(self.spreads) + 1e-9), axis=1)
+        weights = np.zeros(pulls.shape)
+        for k, best in enumerate(order[:, :_STARTING_COLUMNS]):
+            scaled, means, total = self.columns[best], self.means[k, best], self.totals[k]
+            scaled *= self.roots[k]
+            gram = scaled.dot(scaled.T) + total * (
+                0.05 * np.eye(len(best)) - np.outer(means, means)
+            )
+            weights[k, best] = np.linalg.solve(gram, pulls[k, best])
+        return weights
+
+    def _axes(self, scores: Floats) -> Floats:
+        """Return principal Hessian directions (Li, 1992), from the entries that stand out."""
+        weights = np.zeros((len(scores), len(self.columns)))
+        for own, score in zip(weights, scores, strict=True):
+            best: slice | Floats = slice(None)
+            if len(own) > _MAX_PAIRED_COLUMNS:
+                best = np.argsort(-np.abs(self.bounded_squares.dot(score)))[:_MAX_PAIRED_COLUMNS]
+            bounded, squares = self.bounded[best], self.bounded_squares[best]
+            hessian, scaled = (bounded * score).dot(bounded.T), squares * score**2
+            statistics = np.abs(hessian) / (np.sqrt(scaled.dot(squares.T)) + 1e-9)
+            sizes, axes = np.linalg.eigh(
+                hessian * (statistics >= min(2.5, 0.999 * statistics.max()))
+            )
+            # A pair of columns gives two axes of equal size, and rounding must not choose.
+            own[best] = axes[:, -1 if sizes[-1] > -0.999 * sizes[0] else 0]
+        return weights

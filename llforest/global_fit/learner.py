@@ -114,7 +114,7 @@ class GlobalLearner:
         used = np.flatnonzero(objective.weight)
         rows = used[some_rows(len(used), MAX_TUNING_ROWS, self.search.options.seed)]
         factor = _jackknife_factor(ensemble.by_member(sample.x[rows], runner))
-        if task.n_blocks > 1 and (level := self.pilot.level(self.search)):
+        if task.n_blocks > 1 and (level := self.pilot.level(self.search, ensemble.has_indices)):
             line = fit_line(objective, task, sample.unit / unit, level, runner)
         else:
             line = fit_constant(objective, runner)

@@ -14,7 +14,7 @@ from llforest.engine.terms import Terms
 from llforest.global_fit.ensemble import N_FOLDS
 from llforest.global_fit.indices import IndexSearch
 from llforest.global_fit.models import GlobalModel, Indices, Products, as_columns
-from llforest.global_fit.products import STRICTNESS, ProductSearch
+from llforest.global_fit.products import STRICTNESS, product_models
 from llforest.global_fit.task import Task
 from llforest.tuning.blas import one_blas_thread, one_blas_thread_here
 
@@ -87,12 +87,11 @@ def _run(inputs: Inputs, search: _Search, cancelled: Array) -> list[tuple[Global
     chosen = np.flatnonzero((task.weight > 0) & ~search.is_left_out[base.clusters])
     some = chosen[some_rows(len(chosen), min(MEMBER_ROWS, _MAX_CELLS // len(terms)), seed)]
     chosen = some if task.is_estimable(some) else chosen
-    rows = task.training_rows(chosen, terms.evaluate(base.x[chosen]))
+    rows = task.training_rows(chosen, as_columns(terms, base.x, chosen, task.adjusters))
     if 0 in search.candidates:
         models = [IndexSearch(rows).model()]
     else:
-        products = ProductSearch(rows, np.random.default_rng(seed))
-        models = list(islice(products.models(), len(search.candidates)))
+        models = list(islice(product_models(rows, seed), len(search.candidates)))
     scored = inputs.scored_rows[search.is_left_out[base.clusters[inputs.scored_rows]]]
-    columns = as_columns(terms.evaluate(base.x[scored]), task.adjusters[scored])
+    columns = as_columns(terms, base.x, scored, task.adjusters)
     return [(model, model.evaluate(columns)) for model in models]

@@ -12,25 +12,21 @@ import numpy as np
 
 from llforest._typing import Array, Floats, Ints
 from llforest.core.search.curves import line_and_hinges
-from llforest.core.search.factors import fill_products
+from llforest.core.search.factors import product_values
+from llforest.engine.terms import Terms
 
 MAX_FACTORS = 3
 # A curve is a line, plus a rounded hinge at each of these values of a standardised index.
-_KNOTS, _ROUNDING = np.linspace(-3, 3, 9), 0.5
-N_CURVE_TERMS = 1 + len(_KNOTS)
+KNOTS, ROUNDING = np.linspace(-3, 3, 9), 0.5
+N_CURVE_TERMS = 1 + len(KNOTS)
 
 
-def as_columns(terms: Floats, adjusters: Floats | None = None) -> Floats:
-    """Return what a model reads, from rows x terms and any rows x adjusters."""
-    parts = [terms] if adjusters is None else [terms, adjusters]
-    return np.ascontiguousarray(np.hstack(parts).T)
-
-
-def product_values(columns: Floats, column: Ints, shape: Ints, knot: Floats) -> Floats:
-    """Return products x rows, for factors that are listed as in `Products`."""
-    values, ones = np.empty((len(column), columns.shape[1])), np.ones((1, columns.shape[1]))
-    fill_products(values, ones, np.zeros(len(column), np.int64), columns, column, shape, knot)
-    return values
+def as_columns(terms: Terms, x: Floats, rows: Ints, adjusters: Floats) -> Floats:
+    """Return what a model reads at some rows. `adjusters` has all the rows of x."""
+    columns = np.empty((len(terms) + adjusters.shape[1], len(rows)))
+    terms.evaluate(x, rows, columns[: len(terms)].T)
+    columns[len(terms) :] = adjusters[rows].T
+    return columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +90,7 @@ class Indices:
 
 def curve_terms(index: Floats) -> tuple[Floats, Floats]:
     """Return the terms that a curve is made of, and their derivatives, as terms x rows."""
-    return line_and_hinges(np.ascontiguousarray(index), _KNOTS, _ROUNDING)
+    return line_and_hinges(np.ascontiguousarray(index), KNOTS, ROUNDING)
 
 
 @dataclass(frozen=True, eq=False)

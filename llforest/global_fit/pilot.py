@@ -39,10 +39,10 @@ class Pilot:
         weight = task.weight * self.precision**2
         return replace(task, target=task.target - self.excess, weight=weight)
 
-    def level(self, search: GlobalSearch) -> Ensemble | None:
+    def level(self, search: GlobalSearch, tries_indices: bool) -> Ensemble | None:
         """Return a steadied fit of the outcome at the average treatment, shrunk if it is noisy."""
         task, base = self.steadied(self.task), search.base
-        if (ensemble := search.ensemble(task, "level", is_helper=True)) is None:
+        if (ensemble := search.ensemble(task, "level", True, tries_indices)) is None:
             return None
         average = np.average(task.multipliers, axis=0, weights=self.task.weight)[:, None]
         values = ensemble.mean(Points(base.x, base.clusters), search.runner) @ average

@@ -44,7 +44,9 @@ class GlobalSearch:
         is_large = len(clusters) >= MIN_ROWS and len(np.unique(clusters)) >= MIN_CLUSTERS
         return is_large and len(self.candidates) > 0
 
-    def ensemble(self, task: Task, purpose: str, is_helper: bool = False) -> Ensemble | None:
+    def ensemble(
+        self, task: Task, purpose: str, is_helper: bool = False, tries_indices: bool = True
+    ) -> Ensemble | None:
         """Return the fit of every block; or None, if some folds leave too little to fit."""
         terms = without_rare_levels(self.candidates.take(self.candidates.kind != SQUARE), self.base)
         seed = derive_seed(self.options.seed, f"global {purpose}")
@@ -55,11 +57,14 @@ class GlobalSearch:
         others = (used[~each[self.base.clusters[used]]] for each in _left_out(folds))
         if not (self.has_enough_data and all(map(task.is_estimable, others))):
             return None
+        # Larger models pay only in a mean of many members, and the largest only for the level.
+        is_wanted = np.arange(N_CANDIDATES) < (2 if is_helper else 3 if task.n_blocks > 1 else 4)
+        is_wanted[0] = tries_indices
         if len(pooled_columns(self.base)) == 0:
-            return self._searched(task, terms, folds, is_helper, seed)
+            return self._searched(task, terms, folds, is_wanted, seed)
         pool, points = RandomEffects(self.base, task.multipliers, task.weight), self._points
         net = net_of_levels(task, pool, self.base, terms, seed)
-        found = self._searched(net, terms, folds, is_helper, seed)
+        found = self._searched(net, terms, folds, is_wanted, seed)
         fitted = (found.mean(points, self.runner, task.adjusters) * task.multipliers).sum(axis=1)
         return replace(found, pooled=pool.fit(task.target - fitted))
 
@@ -68,23 +73,30 @@ class GlobalSearch:
         return Points(self.base.x, self.base.clusters)
 
     def _searched(
-        self, task: Task, terms: Terms, folds: Ints, is_helper: bool, seed: int
+        self, task: Task, terms: Terms, folds: Ints, is_wanted: Mask, seed: int
     ) -> Ensemble:
         used = np.flatnonzero(task.weight)
         inputs = Inputs(self.base, task, terms, used[some_rows(len(used), MAX_TUNING_ROWS, seed)])
-        # Larger models pay only in a mean of many members, and the largest only for the level.
-        is_wanted = np.arange(N_CANDIDATES) < (2 if is_helper else 3 if task.n_blocks > 1 else 4)
-        members = Members(inputs, _left_out(folds), seed, self.runner)
+        members, scored = Members(inputs, _left_out(folds), seed, self.runner), inputs.scored_rows
+
+        def weighed(is_tried: Mask, n_repeats: int) -> Floats:
+            members.fit(is_tried, n_repeats, n_repeats)
+            weights, tried = np.zeros(N_CANDIDATES), members.held_out[:n_repeats, is_tried]
+            weights[is_tried] = candidate_weights(task, scored, tried, len(folds))
+            return weights
+
         # The first repeats show which candidates the others need not fit.
-        scored = inputs.scored_rows
-        members.fit(is_wanted, MIN_REPEATS, repeats_with_indices=1)
+        is_tried = is_wanted & (np.arange(N_CANDIDATES) < N_CANDIDATES - 1)
+        members.fit(is_tried, MIN_REPEATS, repeats_with_indices=1)
         losses = np.mean(_errors(task, scored, members.held_out[0, :2]) ** 2, axis=1)
-        is_wanted[0] = losses[0] <= _HOPELESS * losses[1]
-        for n_repeats in sorted({MIN_REPEATS, len(folds)}):
-            members.fit(is_wanted, n_repeats, n_repeats)
-            weights, tried = np.zeros(N_CANDIDATES), members.held_out[:n_repeats, is_wanted]
-            weights[is_wanted] = candidate_weights(task, scored, tried, len(folds))
-            is_wanted = weights > 0
+        is_tried[0] &= losses[0] <= _HOPELESS * losses[1]
+        weights = weighed(is_tried, MIN_REPEATS)
+        # The largest products cost the most, and can help only where the next largest do.
+        if is_wanted[-1] and weights[-2] > weights[-3]:
+            is_tried[-1] = True
+            weights = weighed(is_tried, MIN_REPEATS)
+        if len(folds) > MIN_REPEATS:
+            weights = weighed(weights > 0, len(folds))
         readouts = [weight * np.eye(task.n_blocks) for weight in weights]
         return Ensemble(terms, tuple(combined(own, readouts) for own in members.models), folds)
 

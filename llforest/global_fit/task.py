@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from llforest._typing import Floats, Ints
-from llforest.global_fit.models import as_columns
 
 _ROWS_PER_BLOCK = 10
 
@@ -66,14 +65,14 @@ class Task:
         sizes = np.linalg.eigvalsh(multipliers.T @ multipliers)
         return len(rows) > _ROWS_PER_BLOCK * self.n_blocks and sizes[0] > 1e-8 * sizes[-1]
 
-    def training_rows(self, rows: Ints, terms: Floats) -> "TrainingRows":
-        """Return some rows, given their rows x terms."""
+    def training_rows(self, rows: Ints, columns: Floats) -> "TrainingRows":
+        """Return some rows, given their terms and adjusters as columns x rows."""
         root = np.sqrt(self.weight[rows] / self.weight[rows].mean())
         target = self.target[rows]
         centre = float(np.average(target, weights=root**2))
         spread = float(np.abs(target - centre).mean()) or 1.0
         return TrainingRows(
-            as_columns(terms, self.adjusters[rows]),
+            columns,
             self.adjusters.shape[1],
             root * (target - centre) / spread,
             self.directions,

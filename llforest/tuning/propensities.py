@@ -7,9 +7,9 @@ weight. A logit is smooth there. So the two are pooled on the scale of the log o
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.special import log_softmax, softmax
+from scipy.special import softmax
 
-from llforest._typing import Floats, Ints
+from llforest._typing import Floats, Ints, Mask
 from llforest.engine.queries import Points
 from llforest.engine.sample import Sample
 from llforest.engine.sampling import some_rows
@@ -28,6 +28,8 @@ _MAX_STRETCH = 1.5
 # In that step, no chance of an arm counts as less than this share of its rate.
 _LEAST_SHARE = 0.1
 _ROWS_AT_ONCE = 10_000
+# Beyond this many terms, finding better coordinates costs more than it saves.
+_MOST_TURNED = 1000
 
 
 @one_blas_thread()
@@ -74,8 +76,8 @@ def _balancing(sample: Sample, weight: Floats, rows: Ints, lines: Terms, pooled:
     inverse = shares / np.maximum(softmax(pooled, axis=1), _LEAST_SHARE * shares) @ shares
     count = len(np.unique(sample.clusters[rows])) / len(rows)
     spread = _BALANCING_SHARE * np.sqrt(squares.mean())
-    fitted = _logit(sample, weight * inverse * count, rows, lines, spread, pooled)
-    return fitted(np.arange(len(weight)))
+    logits = _Logits(sample, weight * inverse * count, rows, lines, spread)
+    return logits.change(pooled, slice(None), np.arange(len(weight)))
 
 
 def _centred(log_chances: Floats, weight: Floats) -> Floats:
@@ -92,10 +94,13 @@ def _cross_fitted_logit(
     fold_of = np.zeros(sample.clusters.max() + 1, int)
     fold_of[clusters] = np.random.default_rng(seed).permutation(len(clusters)) % _N_FOLDS
     folds, shares = fold_of[sample.clusters], np.average(sample.outcomes, axis=0, weights=weight)
-    start = np.broadcast_to(np.log(shares), log_odds.shape)
+    start, logits = (
+        np.broadcast_to(np.log(shares), log_odds.shape),
+        _Logits(sample, weight, rows, terms, _PRIOR_SPREAD),
+    )
     for fold in range(_N_FOLDS):
-        fitted = _logit(sample, weight, rows[folds[rows] != fold], terms, _PRIOR_SPREAD, start)
-        log_odds[folds == fold] = fitted(np.flatnonzero(folds == fold))
+        own = np.flatnonzero(folds == fold)
+        log_odds[own] = logits.change(start, folds[rows] != fold, own)
     return log_odds
 
 
@@ -115,39 +120,63 @@ def _pool(assigned: Floats, weight: Floats, candidates: Floats) -> Floats:
     return log_odds(_minimum(loss, np.concatenate([np.zeros(count), log_shares]), bounds))
 
 
-def _logit(
-    sample: Sample, weight: Floats, rows: Ints, terms: Terms, spread: float, start: Floats
-) -> Callable[[Ints], Floats]:
-    """Fit a change in the `start` log odds under a ridge, and return its value at any rows."""
-    assigned, weight, start = sample.outcomes[rows], weight[rows], start[rows]
+class _Logits:
+    """Fits changes in some log odds under a ridge, on any part of some `rows`."""
 
-    def columns(some: Ints) -> Floats:
-        values = terms.evaluate(sample.x[some]) * (spread / np.sqrt(len(terms)))
+    def __init__(
+        self, sample: Sample, weight: Floats, rows: Ints, terms: Terms, spread: float
+    ) -> None:
+        self.sample, self.weight, self.rows, self.terms = sample, weight[rows], rows, terms
+        self.scale = spread / np.sqrt(len(terms))
+        self.design = self._columns(rows)
+        # Rare dummies and their like would take hundreds of steps. In coordinates where the loss
+        # is about equally curved in all directions, a few are enough.
+        self.axes, self.curvatures = None, np.ones(self.design.shape[1])
+        if self.design.shape[1] <= _MOST_TURNED:
+            shares = np.average(sample.outcomes[rows], axis=0, weights=self.weight)
+            scaled = self.design * np.sqrt(self.weight * shares.min())[:, None]
+            sizes, axes = np.linalg.eigh(scaled.T @ scaled)
+            self.curvatures = 1 + np.abs(sizes)
+            self.axes = axes / np.sqrt(self.curvatures)
+            self.design = self.design @ self.axes
+
+    def _columns(self, rows: Ints) -> Floats:
         # The constant has the same ridge, but at this size hardly feels it.
-        return np.column_stack([np.full(len(some), _PRIOR_SPREAD), values])
+        values = self.terms.evaluate(self.sample.x, rows) * self.scale
+        return np.column_stack([np.full(len(rows), _PRIOR_SPREAD), values])
 
-    design = columns(rows)
-    shape = design.shape[1], assigned.shape[1]
+    def change(self, start: Floats, is_used: Mask | slice, at: Ints) -> Floats:
+        """Return the change in the `start` log odds `at` some of the sample's rows."""
+        from scipy.linalg import helmert
 
-    def loss(params: Floats) -> tuple[float, Floats]:
-        value, pull = _deviance(assigned, weight, start + design @ params.reshape(shape))
-        return value + float(params @ params) / 2, (design.T @ pull).ravel() + params
+        rows, weight, design = self.rows[is_used], self.weight[is_used], self.design[is_used]
+        # Adding the same to every arm's log odds changes nothing, so only contrasts are fitted.
+        assigned, start = self.sample.outcomes[rows], start[rows]
+        contrasts = helmert(assigned.shape[1])
+        shape = len(contrasts), design.shape[1]
 
-    params = _minimum(loss, np.zeros(shape).ravel()).reshape(shape)
+        def loss(flat: Floats) -> tuple[float, Floats]:
+            params = flat.reshape(shape)
+            value, pull = _deviance(assigned, weight, start + (design @ params.T) @ contrasts)
+            of_prior = params / self.curvatures
+            gradient = (contrasts @ pull.T) @ design + of_prior
+            return value + float(np.sum(params * of_prior)) / 2, gradient.ravel()
 
-    def change(some: Ints) -> Floats:
-        blocks = np.array_split(some, 1 + len(some) // _ROWS_AT_ONCE)
-        return np.concatenate([columns(block) @ params for block in blocks])
-
-    return change
+        params = _minimum(loss, np.zeros(shape).ravel()).reshape(shape).T @ contrasts
+        params = params if self.axes is None else self.axes @ params
+        blocks = np.array_split(at, 1 + len(at) // _ROWS_AT_ONCE)
+        return np.concatenate([self._columns(block) @ params for block in blocks])
 
 
 def _deviance(assigned: Floats, weight: Floats, log_odds: Floats) -> tuple[float, Floats]:
     """Return minus the log likelihood, and its derivative in each of the log odds."""
     # With so few arms, NumPy sums far faster across the rows of a transposed copy.
-    log_chances = log_softmax(np.ascontiguousarray(log_odds.T), axis=0).T
-    pull = weight[:, None] * (np.exp(log_chances) - assigned)
-    return -float((weight @ (assigned * log_chances)).sum()), pull
+    shifted, assigned = np.ascontiguousarray(log_odds.T), np.ascontiguousarray(assigned.T)
+    shifted = shifted - shifted.max(axis=0)
+    odds = np.exp(shifted)
+    total = odds.sum(axis=0)
+    value = weight @ (np.log(total) - (assigned * shifted).sum(axis=0))
+    return float(value), (weight * (odds / total - assigned)).T
 
 
 def _minimum(

@@ -1,4 +1,5 @@
 from llforest._typing import Floats, Ints
+from llforest.core.workspace import Workspace
 
 ABSENT: int
 LINEAR: int
@@ -7,9 +8,8 @@ HINGE_DOWN: int
 STEP_UP: int
 STEP_DOWN: int
 
-def fill_products(
-    out: Floats, bases: Floats, base: Ints, columns: Floats, column: Ints, shape: Ints, knot: Floats
-) -> None: ...
-def best_factors(
-    bins: object, parents: Floats, residual: Floats
-) -> tuple[Floats, Ints, Floats]: ...
+def product_values(columns: Floats, column: Ints, shape: Ints, knot: Floats) -> Floats: ...
+
+class Bins(Workspace):
+    def __init__(self, columns: Floats, shift: float) -> None: ...
+    def best_factors(self, parent: Floats, residual: Floats) -> list[list[dict[str, float]]]: ...

@@ -1,11 +1,8 @@
-from llforest._typing import Array, Floats
+from llforest._typing import Floats, Ints
+from llforest.core.search.table import Table
 
-def step(
-    swept: Floats,
-    chosen: Array,
-    is_ready: Array,
-    thresholds: Floats,
-    n_rows: float,
-    most_added: int,
-    most_chosen: int,
-) -> tuple[int, int]: ...
+class Selection(Table):
+    def __init__(self, target: Floats, n_regressors: int) -> None: ...
+    def offer(self, slot: int, values: Floats, is_required: bool = False) -> None: ...
+    def step(self, thresholds: dict[int, float], most_added: int, most_chosen: int) -> int: ...
+    def fit(self) -> tuple[Ints, Floats, Floats, Floats, Floats]: ...

@@ -79,6 +79,7 @@ INLINE unsigned marked(ints entry, const int n_held, const ints *held)
 #include "histogram.h"
 #include "links.h"
 #include "lists.h"
+#include "long_rows.h"
 #include "filters.h"
 #include "partition.h"
 #include "rounded.h"
@@ -86,6 +87,7 @@ INLINE unsigned marked(ints entry, const int n_held, const ints *held)
 /* Scans have four lanes, as eight would mostly be idle, so they are those of AVX2. */
 const Kernels llf_avx512 = {
     gram, add_up, dot_each, project, multiply, combine, recentre, eliminate, substitute,
-    solve_abreast, add_to_bins, link_nodes, llf_scan_avx2, scan_rounded, llf_scan_chains_avx2,
+    solve_abreast, cross, times_shape, rounded_hinge,
+    add_to_bins, link_nodes, llf_scan_avx2, scan_rounded, llf_scan_chains_avx2,
     llf_leader_avx2, partition, collect, positive, FEW_IDS, "avx512"};
 #endif

@@ -22,6 +22,9 @@ cdef extern from "simd.h" nogil:
     bint is_set "llf_is_set"(const uint8_t* flag)
     Py_ssize_t add_if_above "llf_add_if_above"(Py_ssize_t, const double*, Py_ssize_t, double)
 
+    enum:
+        LLF_ABSENT, LLF_LINE, LLF_HINGE_UP, LLF_HINGE_DOWN, LLF_STEP_UP, LLF_STEP_DOWN
+
     const double LLF_SET_UNIT
 
     ctypedef struct Node:
@@ -129,6 +132,16 @@ cdef extern from "simd.h" nogil:
         void (*eliminate)(const Factors*, const double*) noexcept nogil
         void (*substitute)(const Factors*, double*, double*) noexcept nogil
         void (*solve_abreast)(const Abreast*) noexcept nogil
+        void (*cross)(
+            const double**, Py_ssize_t, const double**, Py_ssize_t, Py_ssize_t, Py_ssize_t,
+            double*, Py_ssize_t,
+        ) noexcept nogil
+        void (*times_shape)(
+            const double*, const double*, int, double, Py_ssize_t, double*
+        ) noexcept nogil
+        void (*rounded_hinge)(
+            const double*, double, double, Py_ssize_t, double*, double*
+        ) noexcept nogil
         void (*add_to_bins)(
             const float*, const int64_t*, Py_ssize_t, const int32_t*, float*
         ) noexcept nogil

@@ -99,6 +99,7 @@ INLINE ints packed(unsigned chosen, ints v)
 #include "histogram.h"
 #include "links.h"
 #include "lists.h"
+#include "long_rows.h"
 #include "filters.h"
 #include "rounded.h"
 #include "scan.h"
@@ -106,6 +107,7 @@ INLINE ints packed(unsigned chosen, ints v)
 /* With four entries to a vector and no gather, a vector partition would take more instructions. */
 const Kernels llf_neon = {
     gram, add_up, dot_each, project, multiply, combine, recentre, eliminate, substitute,
-    solve_abreast, add_to_bins, link_nodes, scan, scan_rounded, scan_chains, leader_by_entry,
+    solve_abreast, cross, times_shape, rounded_hinge,
+    add_to_bins, link_nodes, scan, scan_rounded, scan_chains, leader_by_entry,
     partition_by_entry, collect, positive, 0, "neon"};
 #endif

@@ -53,11 +53,13 @@ INLINE void store_largest(float *out, floats v) { *(floats *)out = v; }
 #include "histogram.h"
 #include "links.h"
 #include "lists.h"
+#include "long_rows.h"
 #include "rounded.h"
 #include "scan.h"
 
 const Kernels llf_portable = {
     gram, add_up, dot_each, project, multiply, combine, recentre, eliminate, substitute,
-    solve_abreast, add_to_bins, link_nodes, scan, scan_rounded, scan_chains, leader_by_entry,
+    solve_abreast, cross, times_shape, rounded_hinge,
+    add_to_bins, link_nodes, scan, scan_rounded, scan_chains, leader_by_entry,
     partition_by_entry, collect_by_entry, positive_by_entry, 0, "portable"};
 #endif

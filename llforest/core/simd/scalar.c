@@ -17,9 +17,11 @@ INLINE vec larger(vec a, vec b) { return a > b ? a : b; }
 #include "histogram.h"
 #include "links.h"
 #include "lists.h"
+#include "long_rows.h"
 #include "scan.h"
 
 const Kernels llf_scalar = {
     gram, add_up, dot_each, project, multiply, combine, recentre, eliminate, substitute,
-    solve_abreast, add_to_bins, link_nodes, scan, NULL, scan_chains, leader_by_entry,
+    solve_abreast, cross, times_shape, rounded_hinge,
+    add_to_bins, link_nodes, scan, NULL, scan_chains, leader_by_entry,
     partition_by_entry, collect_by_entry, positive_by_entry, 0, "scalar"};

@@ -11,6 +11,7 @@
 #define LLF_SLACK 16       /* ids that a kernel may touch past the end of a list */
 #define LLF_MANY_IDS 4096  /* the data of this many ids stay in the cache */
 #define LLF_VACANT (-1)    /* never an entry of a sorted list */
+#define LLF_STRETCH 512    /* values of each long row that `cross` takes at a time */
 #define LLF_CELLS 16       /* sums in each bin of the global search */
 #define LLF_MAX_LANES 4    /* columns that one split scan handles side by side */
 
@@ -111,6 +112,9 @@ typedef struct {
     ptrdiff_t outcome_at, n_outcomes, n_grams;
 } GramJob;
 
+/* The shapes of a product's factors. Saved files hold these codes. */
+enum { LLF_ABSENT, LLF_LINE, LLF_HINGE_UP, LLF_HINGE_DOWN, LLF_STEP_UP, LLF_STEP_DOWN };
+
 /* A square system with padded rows, and then its factors. */
 typedef struct {
     double *matrix, *inverse_pivot;
@@ -180,6 +184,11 @@ typedef struct {
     void (*eliminate)(const Factors *, const double *);
     void (*substitute)(const Factors *, double *, double *);
     void (*solve_abreast)(const Abreast *);
+    void (*cross)(
+        const double *const *, ptrdiff_t, const double *const *, ptrdiff_t, ptrdiff_t, ptrdiff_t,
+        double *, ptrdiff_t);
+    void (*times_shape)(const double *, const double *, int, double, ptrdiff_t, double *);
+    void (*rounded_hinge)(const double *, double, double, ptrdiff_t, double *, double *);
     void (*add_to_bins)(const float *, const int64_t *, ptrdiff_t, const int32_t *, float *);
     void (*link)(const Node *, int32_t, const Links *);
     void (*scan)(const ScanNode *, const int32_t *const *, ptrdiff_t, double *);
