@@ -11,7 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from llforest._typing import Floats, Ints
-from llforest.engine.policy_search import EXACT_DEPTH, Rule, Split, assigned, best_rule
+from llforest.engine.policy_search import EXACT_DEPTH, best_rule
+from llforest.engine.rules import Rule, Split, assigned
 from llforest.engine.terms import MOST_DUMMIES
 from llforest.families.state import State
 from llforest.inference.leakage import is_from_one_covariate

@@ -20,7 +20,8 @@ from llforest.design.design import Design
 from llforest.design.newdata import as_frame, read_newdata
 from llforest.design.rule_columns import RuleColumns
 from llforest.engine.constrained_search import Choices, best_rule_within, is_on_every_cut
-from llforest.engine.policy_search import EXACT_DEPTH, Cut, Rule, Split, assigned
+from llforest.engine.policy_search import EXACT_DEPTH
+from llforest.engine.rules import Cut, Rule, Split, assigned
 from llforest.engine.sampling import derive_seed
 from llforest.errors import DataError, DataWarning, OptionError, warn
 from llforest.options import number, whole
@@ -96,7 +97,7 @@ def learn_policy(
     columns = RuleColumns.of(table)
     everyone, share = columns.matrix(table), units.share[:, None]
     x, charges = everyone[rows], limits.charges(rewards)
-    choices = Choices(x, share * rewards.values, share * charges)
+    choices = Choices(x, share * rewards.values, share * charges, columns.factors)
 
     def searched(chosen: Mask | slice) -> Rule | None:
         own, budget = choices.take(chosen), np.inf if limits.budget is None else limits.budget
@@ -125,6 +126,10 @@ def learn_policy(
     search = f"the best of depth at most {depth}"
     if depth > EXACT_DEPTH:
         search = f"grown to depth {depth}, looking {EXACT_DEPTH} levels ahead,"
+    if any(len(levels) > 2 for levels in choices.factors.levels):
+        notes.append(
+            "A factor's sets are cuts in the order of its levels' gains, or single levels."
+        )
     notes += [
         f"The rule is {search} on all the rows' doubly robust scores. Its value is that of the "
         f"same search, in {N_FOLDS} folds that are each scored by the others' rule.",

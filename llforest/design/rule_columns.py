@@ -10,69 +10,83 @@ from llforest.design.coding import two_levels
 from llforest.design.columns import Column, Table, require_finite
 from llforest.design.design import Design, check_covariates
 from llforest.design.formula import all_columns
-from llforest.engine.policy_search import Cut
+from llforest.engine.factor_codes import FactorCodes
+from llforest.engine.rules import Cut
+
+# A cut, and whether a row takes its left side.
+_Step = tuple[Cut, bool]
 
 
 @dataclass(frozen=True, eq=False)
 class RuleColumns:
-    """Each of `sources` is a variable as it stands, or one level of a factor against the rest."""
+    """Each variable of the `design` is one column. A factor's codes are its levels' positions."""
 
     design: Design
-    sources: list[tuple[str, int | None]]
 
     @classmethod
     def of(cls, table: Table) -> "RuleColumns":
         """Use each of some variables."""
         formula = all_columns(list(table))
         check_covariates(formula, table)
-        sources: list[tuple[str, int | None]] = []
         for name, column in table.items():
             require_finite(column.values, name)
-            # The first of two levels says nothing that the second does not.
-            levels = range(len(column.levels) == 2, len(column.levels))
-            sources += [(name, level) for level in levels] if column.is_factor else [(name, None)]
-        return cls(Design(formula, table), sources)
+        return cls(Design(formula, table))
+
+    @property
+    def factors(self) -> FactorCodes:
+        """The columns that are factors."""
+        own = {k: each for k, each in enumerate(self.design.table.values()) if each.levels}
+        levels = tuple(tuple(range(len(each.levels))) for each in own.values())
+        return FactorCodes(tuple(own), levels, tuple(each.is_ordered for each in own.values()))
 
     def matrix(self, table: Table) -> Floats:
-        """Return rows x sources."""
-        columns = []
-        for name, level in self.sources:
-            values = table[name].values
-            columns.append(
-                values if level is None else np.where(np.isnan(values), np.nan, values == level)
-            )
-        return np.column_stack(columns)
+        """Return rows x variables."""
+        return np.column_stack([table[name].values for name in self.design.table])
 
-    def describe(self, path: Sequence[tuple[Cut, bool]]) -> str:
-        """Describe the rows that take some cuts, each to the left or not. A column appears once."""
-        by_source: dict[int, list[tuple[Cut, bool]]] = {}
+    def describe(self, path: Sequence[_Step]) -> str:
+        """Describe the rows that take some steps. A column appears once."""
+        by_column: dict[int, list[_Step]] = {}
         for cut, is_left in path:
-            by_source.setdefault(cut.column, []).append((cut, is_left))
-        parts = [self._condition(source, steps) for source, steps in by_source.items()]
+            by_column.setdefault(cut.column, []).append((cut, is_left))
+        columns = list(self.design.table.items())
+        parts = [_condition(*columns[k], steps) for k, steps in by_column.items()]
         if len(parts) > 1:
             parts = [f"({each})" if each.endswith(" or missing") else each for each in parts]
         return " and ".join(parts) or "everyone"
 
-    def _condition(self, source: int, steps: list[tuple[Cut, bool]]) -> str:
-        name, level = self.sources[source]
-        column = self.design.table[name]
-        low = max((cut.threshold for cut, is_left in steps if not is_left), default=-np.inf)
-        high = min((cut.threshold for cut, is_left in steps if is_left), default=np.inf)
-        if low >= high or (np.isinf(low) and np.isinf(high)):
-            return f"{name} is {'missing' if low >= high else 'known'}"
-        if level is not None:
-            label = column.levels[level]
-            other = column.levels[0] if len(column.levels) == 2 else f"not {label}"
-            text = f"{name} is {label if np.isinf(high) else other}"
-        elif np.isin(column.values[~column.missing], (0, 1)).all():
-            text = f"{name} is {two_levels(column)[int(np.isinf(high))]}"
-        elif np.isinf(high):
-            text = f"{name} > {_printed(column, low)}"
-        else:
-            above = "" if np.isinf(low) else f"{_printed(column, low)} < "
-            text = f"{above}{name} <= {_printed(column, high)}"
-        has_missing = column.missing.any() and all(cut.missing_left == left for cut, left in steps)
-        return f"{text} or missing" if has_missing else text
+
+def _condition(name: str, column: Column, steps: list[_Step]) -> str:
+    text = (_of_levels if column.levels else _of_numbers)(name, column, steps)
+    if isinstance(text, bool):
+        return f"{name} is {'known' if text else 'missing'}"
+    has_missing = column.missing.any() and all(cut.missing_left == left for cut, left in steps)
+    return f"{text} or missing" if has_missing else text
+
+
+def _of_levels(name: str, column: Column, steps: list[_Step]) -> str | bool:
+    """Return the condition; or if it holds for all values or for none, say which."""
+    codes = np.arange(len(column.levels))
+    holds = np.all([np.isin(codes, cut.levels or ()) == is_left for cut, is_left in steps], axis=0)
+    if holds.all() or not holds.any():
+        return bool(holds.any())
+    is_negated = 2 * holds.sum() > len(holds)
+    labels = [str(column.levels[code]) for code in codes[holds != is_negated]]
+    if len(labels) == 1:
+        return f"{name} is {'not ' * bool(is_negated)}{labels[0]}"
+    return f"{name} is {'not ' * bool(is_negated)}in {{{', '.join(labels)}}}"
+
+
+def _of_numbers(name: str, column: Column, steps: list[_Step]) -> str | bool:
+    low = max((cut.threshold for cut, is_left in steps if not is_left), default=-np.inf)
+    high = min((cut.threshold for cut, is_left in steps if is_left), default=np.inf)
+    if low >= high or (np.isinf(low) and np.isinf(high)):
+        return bool(low < high)
+    if np.isin(column.values[~column.missing], (0, 1)).all():
+        return f"{name} is {two_levels(column)[int(np.isinf(high))]}"
+    if np.isinf(high):
+        return f"{name} > {_printed(column, low)}"
+    above = "" if np.isinf(low) else f"{_printed(column, low)} < "
+    return f"{above}{name} <= {_printed(column, high)}"
 
 
 def _printed(column: Column, value: float) -> str:

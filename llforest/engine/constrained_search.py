@@ -11,16 +11,10 @@ import numpy as np
 
 from llforest._typing import Array, Floats, Ints, Mask
 from llforest.core.search.budgets import stump_bounds
-from llforest.engine.policy_search import (
-    EXACT_DEPTH,
-    TOLERANCE,
-    Cut,
-    Rule,
-    Split,
-    assigned,
-    best_rule,
-    roundest,
-)
+from llforest.engine.factor_codes import NO_FACTORS, FactorCodes
+from llforest.engine.policy_search import EXACT_DEPTH, TOLERANCE, best_rule, roundest
+from llforest.engine.rule_scores import Scored, scored_versions
+from llforest.engine.rules import Cut, Rule, Split, assigned
 from llforest.engine.runner import Runner
 
 # Work grows as the square of cuts times arms. Beyond this product, columns are cut at quantiles.
@@ -35,10 +29,11 @@ class Choices:
     x: Floats
     rewards: Floats
     costs: Floats
+    factors: FactorCodes = NO_FACTORS
 
     def take(self, rows: Mask | slice) -> "Choices":
         """Return some of the rows."""
-        return Choices(self.x[rows], self.rewards[rows], self.costs[rows])
+        return Choices(self.x[rows], self.rewards[rows], self.costs[rows], self.factors)
 
     def reward(self, rule: Rule) -> float:
         """Return what a rule earns."""
@@ -54,10 +49,10 @@ def best_rule_within(
 ) -> Rule | None:
     """Return the best rule that meets both limits, or None if there is none."""
     budget += TOLERANCE * choices.costs.sum()
-    free = best_rule(choices.x, choices.rewards, depth, runner)
+    free = best_rule(choices.x, choices.rewards, depth, runner, choices.factors)
     if choices.spend(free) <= budget and _smallest_leaf(free, choices.x) >= least_rows:
         return free
-    rule = _Search.of(choices, min(depth, EXACT_DEPTH), budget, least_rows).best(runner)
+    rule = _shallow_rule(choices, min(depth, EXACT_DEPTH), budget, least_rows, runner)
     if depth <= EXACT_DEPTH or not isinstance(rule, Split):
         return rule
     # Each child may spend what it does now, and whatever the other leaves.
@@ -69,6 +64,20 @@ def best_rule_within(
         if deeper is not None and sides[own].reward(deeper) > sides[own].reward(children[own]):
             children[own] = deeper
     return Split(rule.cut, *children)
+
+
+def _shallow_rule(
+    choices: Choices, depth: int, budget: float, least_rows: int, runner: Runner
+) -> Rule | None:
+    most, best = -np.inf, None
+    versions = scored_versions(choices.x, choices.rewards, choices.factors)
+    # A column that never varies leaves only the rules without a split.
+    for own in versions or [Scored(np.zeros((len(choices.x), 1)), choices.rewards, [(0, None)])]:
+        scored = Choices(own.x, own.rewards, choices.costs)
+        rule = _Search.of(scored, depth, budget, least_rows).best(runner)
+        if rule is not None and scored.reward(rule) > most:
+            most, best = scored.reward(rule), own.rule_on_codes(rule)
+    return best
 
 
 def is_on_every_cut(x: Floats, n_arms: int) -> bool:

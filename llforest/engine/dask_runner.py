@@ -75,6 +75,12 @@ class DaskRunner(Runner):
         """The number of chunks that can run at once."""
         return sum(self._threads().values()) if self.is_open else super().n_workers
 
+    def each(
+        self, fit: Callable[[Any, Runner], Result], items: Sequence[Any], label: str
+    ) -> list[Result]:
+        """Run the fits in turn, each with its chunks on the cluster."""
+        return [fit(item, self) for item in items]
+
     def worker_size(self) -> tuple[float, int]:
         """Return the least memory limit of a worker, and the most threads."""
         while not (workers := self.client.scheduler_info()["workers"].values()):

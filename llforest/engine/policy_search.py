@@ -1,15 +1,18 @@
 """Finds the tree that earns the most, given each row's reward in each arm.
 
-Depths one and two are exact. A deeper tree takes the first split of the best tree of depth two,
-and goes on in each child.
+On numbers, depths one and two are exact. A deeper tree takes the first split of the best tree of
+depth two, and goes on in each child. Each node orders a factor's levels afresh.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from llforest._typing import Array, Floats, Ints, Mask
+from llforest._typing import Array, Floats, Ints
 from llforest.core.search.stumps import best_stumps
+from llforest.engine.factor_codes import NO_FACTORS, FactorCodes
+from llforest.engine.rule_scores import scored_versions
+from llforest.engine.rules import Cut, Rule, Split
 from llforest.engine.runner import Runner
 
 EXACT_DEPTH = 2
@@ -17,57 +20,29 @@ EXACT_DEPTH = 2
 TOLERANCE = 1e-11
 
 
-@dataclass(frozen=True)
-class Cut:
-    """Values up to the `threshold` go left. An infinite one sets only the missing values apart."""
-
-    column: int
-    threshold: float
-    missing_left: bool
-
-    def goes_left(self, x: Floats) -> Mask:
-        """Return each row's side."""
-        values = x[:, self.column]
-        return np.where(np.isnan(values), self.missing_left, values <= self.threshold)
-
-
-@dataclass(frozen=True)
-class Split:
-    """A rule is a split, or else the position of the arm that it assigns."""
-
-    cut: Cut
-    left: "Rule"
-    right: "Rule"
-
-
-Rule = Split | int
-
-
-def assigned(rule: Rule, x: Floats) -> Ints:
-    """Return each row's arm."""
-    if not isinstance(rule, Split):
-        return np.full(len(x), rule)
-    return np.where(rule.cut.goes_left(x), assigned(rule.left, x), assigned(rule.right, x))
-
-
-def best_rule(x: Floats, rewards: Floats, depth: int, runner: Runner) -> Rule:
+def best_rule(
+    x: Floats, rewards: Floats, depth: int, runner: Runner, factors: FactorCodes = NO_FACTORS
+) -> Rule:
     """Return the best rule of at most some depth. Of equally good ones, it prefers shallow ones."""
     totals = rewards.sum(axis=0)
     if depth == 0 or x.size == 0:
         return int(totals.argmax())
-    ranks = np.array([_ranks(column) for column in x.T], np.int32)
     most, best, tolerance = totals.max(), None, TOLERANCE * np.abs(rewards).sum()
-    for lookahead in range(1, min(depth, EXACT_DEPTH) + 1):
-        node = _Node(x, ranks, np.ascontiguousarray(rewards), lookahead)
-        for earned, cut in runner.map(_best_cut, node, range(x.shape[1]), "Searching rules"):
-            if earned > most + tolerance:
-                most, best = earned, cut
+    for own in scored_versions(x, rewards, factors):
+        # Shrinking may move the totals, and a split is judged by what it adds to them.
+        shift, columns = totals.max() - own.rewards.sum(axis=0).max(), range(own.x.shape[1])
+        ranks = np.array([_ranks(column) for column in own.x.T] if depth > 1 else [], np.int32)
+        for lookahead in range(1, min(depth, EXACT_DEPTH) + 1):
+            node = _Node(own.x, ranks, np.ascontiguousarray(own.rewards), lookahead)
+            for earned, cut in runner.map(_best_cut, node, columns, "Searching rules"):
+                if cut and earned + shift > most + tolerance:
+                    most, best = earned + shift, own.on_codes(cut)
     if best is None:
         return int(totals.argmax())
-    left = best.goes_left(x)
-    return Split(
-        best, *(best_rule(x[side], rewards[side], depth - 1, runner) for side in (left, ~left))
-    )
+    sides = (left := best.goes_left(x)), ~left
+    children = [best_rule(x[side], rewards[side], depth - 1, runner, factors) for side in sides]
+    # Once a side's own rows are shrunk afresh, both sides may want the same arm.
+    return children[0] if children[0] == children[1] else Split(best, *children)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +57,7 @@ class _Node:
     def earnings(self, order: Ints, cancelled: Array) -> Floats:
         """Return the most that a child could earn from the first i rows in an order, for each i."""
         if self.depth == EXACT_DEPTH:
-            rows = np.ascontiguousarray(order, np.int64)
-            return best_stumps(rows, self.ranks, self.rewards, cancelled)
+            return best_stumps(self.ranks.take(order, axis=1), self.rewards[order], cancelled)
         return np.append(0, self.rewards[order].cumsum(axis=0).max(axis=1))
 
 

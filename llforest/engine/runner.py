@@ -3,7 +3,7 @@
 import sys
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,6 +20,8 @@ Result = TypeVar("Result")
 Task = Callable[[Any, Any, Array], Result]
 
 _QUIET_SECONDS = 1.0
+# With fewer fits than this for each thread, some threads would stand idle.
+_FITS_PER_WORKER = 4
 
 
 @dataclass(eq=False)
@@ -47,6 +49,19 @@ class Runner:
     ) -> list[Result]:
         """Return the task's result for each chunk, in order."""
         return list(self.stream(task, shared, chunks, label))
+
+    def each(
+        self, fit: Callable[[Any, "Runner"], Result], items: Sequence[Any], label: str
+    ) -> list[Result]:
+        """Return a whole fit's result for each item. It runs its own chunks on the runner it gets.
+
+        Small fits spend much of their time between chunks, so each gets one thread to itself.
+        """
+        if len(items) < _FITS_PER_WORKER * self.n_workers:
+            return [fit(item, self) for item in items]
+        return self.map(
+            lambda _, item, stop: fit(item, _InPlace(1, False, stop)), None, items, label
+        )
 
     def stream(
         self, task: Task[Result], shared: Any, chunks: Sequence[Any], label: str
@@ -102,6 +117,22 @@ class Runner:
             bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
         ) as bar:
             yield bar.update
+
+
+@dataclass(eq=False)
+class _InPlace(Runner):
+    """Runs chunks on the calling thread, which is another runner's, until that one is cancelled."""
+
+    cancelled: Any = None
+
+    def _completed(
+        self, task: Task[Result], shared: Any, chunks: Sequence[Any]
+    ) -> Generator[tuple[int, Result], None, None]:
+        for index in range(len(chunks)):
+            result = task(shared, chunks[index], self.cancelled)
+            if self.cancelled[0]:
+                raise CancelledError
+            yield index, result
 
 
 def _is_interactive() -> bool:

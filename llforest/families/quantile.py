@@ -83,7 +83,7 @@ class Pinball(Objective):
 
     # Each candidate costs a pass over the neighbours, so there are fewer of both.
     lambdas = COARSE_LAMBDAS
-    max_tuning_rows = 4000
+    max_tuning_rows = 6000
 
     def losses(self, estimates: Floats, rows: Ints) -> Floats:
         """Return rows x candidates."""

@@ -21,7 +21,7 @@ _SIGNAL = 10.0
 N_FLIPS, _FLIPS_AT_ONCE = 9999, 1111
 # Beyond this many, clusters are dealt into this many batches, which are as independent as they.
 _MOST_BATCHES = 400
-_CELLS_AT_ONCE = 2_000_000
+_CELLS_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,17 +69,24 @@ class Evidence:
     @cached_property
     def _centres(self) -> Floats:
         """Patterns x strata. Around these, the error in the constant moves no score."""
-        loadings = _by_group(self.fit.leverage[:, None], self.strata, self.strata.max() + 1)
+        loadings = _by_group(
+            self.fit.leverage[:, None], self.strata[:, None], self.strata.max() + 1
+        )
         sums = sum(values @ loadings[rows] for rows, values in self._blocks())
         mass = np.bincount(self.strata, self.fit.leverage)
         return np.asarray(sums / np.where(mass != 0, mass, 1))
 
     def _centred(self) -> Iterator[tuple[slice, Floats]]:
         for rows, values in self._blocks():
-            yield rows, values - self._centres[:, self.strata[rows]]
+            is_one = self._centres.shape[1] == 1
+            values -= self._centres if is_one else self._centres[:, self.strata[rows]]
+            yield rows, values
 
     def _scores(self, groups: Ints, count: int) -> Floats:
-        """Return each pattern's score in some groups of rows, as groups x outputs x patterns."""
+        """Return each pattern's score in some groups of rows, as groups x outputs x patterns.
+
+        `groups` has a column for each way of grouping the rows.
+        """
         loadings = _by_group(self.fit.influence, groups, count)
         sums = sum(loadings[rows].T @ values.T for rows, values in self._centred())
         return np.reshape(sums, (count, self.fit.influence.shape[1], len(self.patterns)))
@@ -88,7 +95,7 @@ class Evidence:
     def _batch_scores(self) -> Floats:
         codes = np.unique(self.clusters, return_inverse=True)[1]
         batch_of = np.random.default_rng(self.seed).permutation(codes.max() + 1) % _MOST_BATCHES
-        return self._scores(batch_of[codes], int(batch_of.max()) + 1)
+        return self._scores(batch_of[codes, None], int(batch_of.max()) + 1)
 
     @cached_property
     def _spread(self) -> Floats:
@@ -125,12 +132,14 @@ class Evidence:
         return AverageRatio(float(observed), (1 + n_beyond) / (1 + N_FLIPS), softmax(each))
 
     def posterior_means(self, folds: Ints, training: Floats) -> Floats:
-        """Return fits x rows x outputs: how the effects vary, as each fit's own folds have it.
+        """Return splits x fits x rows x outputs: how the effects vary, as a fit's folds have it.
 
-        `training` is fits x folds, and is one where a fit sees a fold.
+        `folds` is splits x rows. `training` is fits x folds, and is one where a fit sees a fold.
         """
-        n_folds, influence = training.shape[1], self.fit.influence
-        totals = np.tensordot(training, self._scores(folds, n_folds), 1)
+        (n_fits, n_folds), n_splits, influence = training.shape, len(folds), self.fit.influence
+        by_fold = self._scores(folds.T + n_folds * np.arange(n_splits), n_splits * n_folds)
+        totals = training @ by_fold.reshape(n_splits, n_folds, -1)
+        totals = totals.reshape(n_splits * n_fits, *by_fold.shape[1:])
         share, slopes = float(training.mean()), np.zeros(totals.shape)
         for k in range(influence.shape[1]):
             scores = self._batch_scores[:, [k]]
@@ -139,8 +148,9 @@ class Evidence:
             sizes = ratios.posterior_mean(totals[:, k] / std_errs / np.sqrt(share))
             known = np.isfinite(std_errs)
             slopes[:, k, known] = sizes[:, known] * std_errs[known] / self._spread[known]
-        means = [slopes @ values for _, values in self._centred()]
-        return np.concatenate(means, axis=2).transpose(0, 2, 1) / np.sqrt(share)
+        flat = slopes.reshape(n_splits * n_fits * influence.shape[1], -1) / np.sqrt(share)
+        means = np.hstack([flat @ values for _, values in self._centred()])
+        return means.reshape(n_splits, n_fits, -1, len(self.x)).transpose(0, 1, 3, 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,7 +200,7 @@ def _by_group(values: Floats, groups: Ints, count: int) -> Any:
     """Spread rows x k over a sparse matrix with k columns for each group."""
     from scipy import sparse
 
-    n_rows, k = values.shape
-    columns = (groups[:, None] * k + np.arange(k)).ravel()
-    entries = values.ravel(), columns, np.arange(n_rows + 1) * k
+    (n_rows, k), n_groupings = values.shape, groups.shape[1]
+    columns = (groups[:, :, None] * k + np.arange(k)).ravel()
+    entries = np.tile(values, n_groupings).ravel(), columns, np.arange(n_rows + 1) * k * n_groupings
     return sparse.csr_matrix(entries, (n_rows, count * k))

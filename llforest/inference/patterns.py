@@ -116,7 +116,9 @@ class Patterns:
         """Return patterns x rows, for covariates in which a categorical is one column."""
         (factors, pairs), x = self._factors, np.asfortranarray(self.dummies.matrix(x))
         values = np.array([each.at(x) for each in factors]).reshape(len(factors), len(x))
-        return np.asarray(values[pairs[:, 0]] * values[pairs[:, 1]])
+        products = values[pairs[:, 0]]
+        products *= values[pairs[:, 1]]
+        return np.asarray(products)
 
     def describe(self, pattern: int, names: Sequence[str]) -> str:
         """Name one, given the names of all the dummies."""

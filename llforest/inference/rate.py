@@ -97,20 +97,24 @@ def _curves(scores: Floats, priority: Floats, target: str, units: Units, drawn: 
     ties = np.unique(-priority[order], return_inverse=True)[1]
     scores, weight, codes = scores[order], units.weight[order], units.codes[order]
     batches = np.array_split(drawn, min(len(drawn), 1 + len(drawn) * len(order) // _CELLS_AT_ONCE))
-    return np.vstack([_batch(scores, weight * each[:, codes], ties, target) for each in batches])
+    return np.vstack(
+        [_batch(scores, weight * each.take(codes, axis=1), ties, target) for each in batches]
+    )
 
 
 def _batch(scores: Floats, weight: Floats, ties: Ints, target: str) -> Floats:
     """Return those for samples x rows of weights, with the rows in order of priority."""
-    weight = weight / weight.sum(axis=1, keepdims=True)
-    steps = weight * (scores - (weight * scores).sum(axis=1, keepdims=True))
+    weight /= weight.sum(axis=1, keepdims=True)
+    steps = scores - (weight @ scores)[:, None]
+    steps *= weight
     if ties[-1] < len(ties) - 1:
         starts = np.flatnonzero(np.diff(ties, prepend=-1))
         totals, mass = (np.add.reduceat(each, starts, axis=1) for each in (steps, weight))
         steps = weight * (totals / np.where(mass > 0, mass, 1))[:, ties]
-    share, gain = weight.cumsum(axis=1), steps.cumsum(axis=1)
+    # The curves start from no rows, and no gain.
+    shares, gains = np.zeros((2, len(weight), 1 + len(scores)))
+    share, gain = weight.cumsum(axis=1, out=shares[:, 1:]), steps.cumsum(axis=1, out=gains[:, 1:])
     gain[share == share[:, -1:]] = 0.0
-    heights = gain / np.where(share > 0, share, 1) if target == "AUTOC" else gain
-    pairs = zip(np.pad(share, ((0, 0), (1, 0))), np.pad(gain, ((0, 0), (1, 0))), strict=True)
-    curves = np.array([np.interp(SHARES, *pair) for pair in pairs]) / SHARES
-    return np.column_stack([(weight * heights).sum(axis=1), curves])
+    heights = gain / np.maximum(share, np.finfo(float).tiny) if target == "AUTOC" else gain
+    curves = np.array([np.interp(SHARES, *pair) for pair in zip(shares, gains, strict=True)])
+    return np.column_stack([np.einsum("si,si->s", weight, heights), curves / SHARES])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -57,11 +58,11 @@ class CrossFit:
 
     def ranks(self) -> Floats:
         """Return outputs x rows from one split, with local linear forests."""
-        return self._rank(self._smaller(self.options.num_trees // 4))
+        return self._rank([self._smaller(self.options.num_trees // 4)])[:, 0]
 
     def repeated_ranks(self) -> Floats:
         """Return outputs x splits x rows."""
-        return np.stack([self._rank(options) for options in self._repeats], axis=1)
+        return self._rank(self._repeats)
 
     def repeated_folds(self) -> list[Ints]:
         """Return each row's fold in each of those splits."""
@@ -83,27 +84,39 @@ class CrossFit:
             tune_parameters="none",
         )
 
-    def _rank(self, options: Options) -> Floats:
-        weight, folds = self._weight, deal_folds(self.base, options.seed)
+    def _rank(self, splits: list[Options]) -> Floats:
+        """Return outputs x splits x rows."""
+        weight, folds = self._weight, np.array([deal_folds(self.base, s.seed) for s in splits])
         # Rows in no fold have no weight, and add nothing to the scores.
         simple = self.evidence.posterior_means(np.maximum(folds, 0), _TRAINING)
-        ranks = np.full(simple.shape[:0:-1], 0.5)
-        for fold, effects in enumerate(simple):
-            train = np.flatnonzero((folds >= 0) & (_TRAINING[fold, folds] > 0))
-            rows = np.flatnonzero(folds == fold)
+        ranks = np.full((simple.shape[-1], *folds.shape), 0.5)
+
+        def rank_fold(split_and_fold: tuple[int, int], runner: Runner) -> None:
+            split, fold = split_and_fold
+            own, effects, options = folds[split], simple[split, fold], splits[split]
+            train = np.flatnonzero((own >= 0) & (_TRAINING[fold, own] > 0))
+            rows = np.flatnonzero(own == fold)
             seeded = replace(options, seed=derive_seed(options.seed, f"fold {fold}"))
             if (objective := self.objective_on(train, effects[train])) is None:
-                continue
-            found = effects[rows] + self._remainder(objective, rows, seeded)
+                return
+            found = effects[rows] + self._remainder(objective, rows, seeded, runner)
             strata = self.evidence.strata[rows]
-            for own in (strata == each for each in np.unique(strata)):
-                ranks[:, rows[own]] = [weighted_ranks(e[own], weight[rows[own]]) for e in found.T]
+            for alike in (strata == each for each in np.unique(strata)):
+                chosen = rows[alike]
+                ranks[:, split, chosen] = [
+                    weighted_ranks(e, weight[chosen]) for e in found[alike].T
+                ]
+
+        every = list(product(range(len(splits)), range(N_FOLDS)))
+        self.runner.each(rank_fold, every, "Cross-fitting")
         return ranks
 
-    def _remainder(self, objective: Objective, rows: Ints, options: Options) -> Floats:
+    def _remainder(
+        self, objective: Objective, rows: Ints, options: Options, runner: Runner
+    ) -> Floats:
         """Return a forest's estimates at some rows, less their mean, in the user's units."""
         columns = sort_columns(objective.sample.x, objective.sample.factors)
-        model = fit_model(objective, columns, self.candidates, options, self.runner).model
+        model = fit_model(objective, columns, self.candidates, options, runner).model
         known = np.isfinite(model.out_of_bag).all(axis=1) & (objective.weight > 0)
         if not known.any():
             return np.zeros(1)
@@ -111,7 +124,7 @@ class CrossFit:
         out_of_bag = np.where(known[:, None], model.out_of_bag, centre)
         if (slope := calibration_slope(out_of_bag, centre, objective)) == 0:
             return np.zeros(1)
-        estimates = model.estimate(Points(self.base.x[rows]), self.runner)
+        estimates = model.estimate(Points(self.base.x[rows]), runner)
         return slope * np.nan_to_num(estimates - centre) / objective.sample.unit
 
 

@@ -83,7 +83,8 @@ def tune_correction(
         rows = some_rows(len(everyone), objective.max_tuning_rows, screen.seed)
     is_large = len(everyone) > MANY_ROWS and forest.n_trees >= _LARGE_TREES
     in_one_pass = is_large and forest.group_size > 1 and sample.is_linear
-    first = forest.trees(0, _FIRST_TREES) if in_one_pass else forest
+    is_partial = in_one_pass or (is_large and len(path.candidates) > 2 and not sample.is_linear)
+    first = forest.trees(0, _FIRST_TREES) if is_partial else forest
     estimates = path.estimates(first, rows, runner)
     losses = objective.losses(estimates, rows)
     best, errors = path.choose(losses, rows), objective.mean(losses, rows)
@@ -99,10 +100,11 @@ def tune_correction(
         }
         for index, candidate in enumerate(path.candidates)
     ]
-    if len(rows) == len(everyone):
+    whole = first if in_one_pass else forest
+    if len(rows) == len(everyone) and whole is first:
         both: Floats = estimates[:, [best, 0]]
     else:
-        both = path.estimates(first, everyone, runner, [best, 0])
+        both = path.estimates(whole, everyone, runner, [best, 0])
     chosen = path.candidates[best]
     terms = screen.candidates.take(path.mask(chosen))
     lambdas = penalty_rows(chosen.ll_lambda, np.ones(len(terms), bool), sample.n_blocks)[None]

@@ -14,7 +14,7 @@ from llforest.engine.sample import EffectSample, Sample, fitted_outcomes
 from llforest.engine.sampling import derive_seed
 from llforest.engine.terms import Terms, candidate_terms
 from llforest.errors import DataError
-from llforest.options import NO_CORRECTION, Options
+from llforest.options import NO_CORRECTION, ListedColumns, Options
 from llforest.tuning.fitting import fit_model
 from llforest.tuning.loss import Objective
 
@@ -27,6 +27,7 @@ _MIN_SPREAD = 0.15
 _LEAST_NOISE = 0.2
 # Rough precision weights are nearly as good as exact ones.
 _NOISE_TREES = 125
+_BLENDED_TREES = 250
 _ROWS_PER_BAND, _MAX_BANDS = 80, 20
 _POWERS = (1.0, 1.25, 1.5, 1.75, 2.0, 2.25, 2.5)
 
@@ -46,6 +47,7 @@ class NuisanceForests:
     runner: Runner
     quick: bool = False
     tree_share: float = 1 / 4
+    tries_residual_splits: bool = True
 
     @classmethod
     def on(
@@ -54,6 +56,11 @@ class NuisanceForests:
         """Sort a sample's columns and find its terms, for these forests and for the final one."""
         columns = sort_columns(base.x, base.factors)
         return cls(base, columns, candidate_terms(base), options, runner, quick)
+
+    def to_be_blended(self) -> "NuisanceForests":
+        """Return cheaper forests, for means to which a global fit or a logit adds the trends."""
+        share = min(self.tree_share, _BLENDED_TREES / self.options.num_trees)
+        return replace(self, tree_share=share, tries_residual_splits=False)
 
     def mean(self, values: Floats, purpose: str) -> Floats:
         """Estimate E[values | X]."""
@@ -65,7 +72,9 @@ class NuisanceForests:
         If they vary too much, they are shrunk towards a `centre`, or else towards their own mean.
         """
         objective = Objective.of(sample, self.options)
-        untuned = {"ll_degree": 1, "enable_ll_split": False} if self.quick else {}
+        untuned: dict[str, Any] = {"ll_degree": 1, "enable_ll_split": False} if self.quick else {}
+        if not self.tries_residual_splits:
+            untuned["ll_split_variables"] = ListedColumns(())
         estimates = self._model(objective, purpose, min_node_size=5, **untuned).out_of_bag
         if count := np.isnan(estimates).any(axis=1).sum():
             raise DataError(

@@ -14,12 +14,13 @@ from llforest.engine.sampling import derive_seed, plan_sampling, some_rows
 from llforest.engine.terms import Terms
 from llforest.options import ListedColumns, Options
 from llforest.tuning.correction import Path
-from llforest.tuning.loss import BEYOND_NOISE, MAX_TUNING_ROWS
+from llforest.tuning.loss import BEYOND_NOISE
 from llforest.tuning.relevance import relevant_columns
 from llforest.tuning.screening import Screen
 
 _MIN_TRIAL_TREES, _TRIAL_SHARE = 100, 0.15
-_TRIAL_ROWS = 5000
+# Trials are scored on this share of the most rows that the final forest is tuned on.
+_TRIAL_ROW_SHARE = 1 / 4
 # Beyond these many rows, the noise of fewer trees averages out of a loss. So small forests can make
 # more of the choices.
 MANY_ROWS = 2500
@@ -47,7 +48,8 @@ class TrialForests:
     ) -> None:
         self.path, self.columns, self.runner = Path(screen, options, coarse=True), columns, runner
         n_rows = len(columns.x)
-        most = max(_TRIAL_ROWS, min(MAX_TUNING_ROWS, n_rows // 10))
+        scored = screen.objective.max_tuning_rows
+        most = max(int(_TRIAL_ROW_SHARE * scored), min(scored, n_rows // 10))
         self.rows = some_rows(n_rows, most, screen.seed)
         self.seed = derive_seed(screen.seed, _SEED_PURPOSE)
         self.records: list[dict[str, Any]] = []

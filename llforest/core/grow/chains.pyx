@@ -43,11 +43,13 @@ cdef class Chains(Workspace):
         self.job.count, self.job.unit = node.count, 4 * unit
         # There are about `count` additions, and each errs by a share of at most `count`.
         self.job.slack = (node.count + 2.0) * (node.count + 2.0) * DBL_EPSILON * self.job.unit
-        fill(self, node, bins, response, outputs, 1 / self.job.unit if unit > 0 else 0, 1)
+        unit = 1 / self.job.unit if unit > 0 else 0
+        if self.scan.weight == NULL:
+            fill(self, node, bins, response, outputs, unit, 1)
+        else:
+            fill_with_weights(self, node, bins, bins + outputs * self.job.pitch, unit)
         for k in range(1, outputs):
             fill(self, node, bins + k * self.job.pitch, response + k, outputs, 1, 0)
-        if self.scan.weight != NULL:
-            fill(self, node, bins + outputs * self.job.pitch, self.scan.weight, 1, 1, 0)
         self.order.kernels.scan_chains(self.scan, &self.job, self.chain_bounds)
         for i in range(n_columns):
             own, best = self.of_columns + columns[i] * PER_COLUMN, bounds[i]
@@ -95,4 +97,25 @@ cdef void fill(
         while own < end:
             for k in range(PADDING):
                 bins[own[k]] += value
+            own += PADDING
+
+
+cdef void fill_with_weights(
+    Chains self, Span node, double* bins, double* weights, double scale
+) noexcept nogil:
+    # The first output and the weights share one walk over the lists.
+    cdef const int32_t* ids = node_ids(self.order, node)
+    cdef const BinList* lists = self.row_lists
+    cdef const uint16_t* own
+    cdef const uint16_t* end
+    cdef Py_ssize_t i, k, at, outputs = self.scan.outputs
+    cdef double value, weight
+    for i in range(node.count):
+        own, end = lists[i].first, lists[i].end
+        value, weight = 1 + scale * self.scan.response[ids[i] * outputs], self.scan.weight[ids[i]]
+        while own < end:
+            for k in range(PADDING):
+                at = own[k]
+                bins[at] += value
+                weights[at] += weight
             own += PADDING

@@ -26,6 +26,7 @@ cdef class LevelOrder(Workspace):
     cdef Py_ssize_t width
     cdef int32_t* slot_of_row  # of the node's rows
     cdef int32_t* places
+    cdef int32_t* is_present  # zero between calls
     cdef double* axis
     cdef Level* present
     cdef Py_ssize_t n_present

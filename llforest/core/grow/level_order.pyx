@@ -27,6 +27,7 @@ cdef class LevelOrder(Workspace):
         self.slots = <const int32_t*>self.borrow(columns.slots, np.int32)
         self.sums, self.axis = self.doubles(n_slots * self.width), self.doubles(2 * labels.outputs)
         self.slot_of_row, self.places = self.ints(order.capacity), self.ints(n_slots)
+        self.is_present = self.ints(n_slots)
         self.present = <Level*>self.take(n_slots + 1, sizeof(Level))
 
     cdef double bound(self, Span node, Py_ssize_t column) noexcept nogil:
@@ -99,36 +100,49 @@ cdef class LevelOrder(Workspace):
 
 
 cdef void summarise(LevelOrder self, Span node, Py_ssize_t column) noexcept nogil:
+    # As a constant, the usual number of outputs needs no loops.
+    if self.labels.outputs == 1:
+        summarise_outputs(self, node, column, 1)
+    else:
+        summarise_outputs(self, node, column, self.labels.outputs)
+
+
+cdef inline void summarise_outputs(
+    LevelOrder self, Span node, Py_ssize_t column, Py_ssize_t outputs
+) noexcept nogil:
     cdef const int32_t* ids = node_ids(self.order, node)
     cdef const int32_t* row_of = self.order.row_of
     cdef const int32_t* slots = self.slots + self.factor_of[column] * self.order.n_rows
     cdef const double* weights = self.labels.weight
-    cdef const double* response
+    cdef const double* responses = self.labels.response
+    cdef double* sums = self.sums
     cdef int32_t* slot_of_row = self.slot_of_row
     cdef Level* present = self.present
+    cdef int32_t* is_present = self.is_present
     cdef double* own
-    cdef Py_ssize_t i, k, n_present = 0, width = self.width, outputs = self.labels.outputs
-    cdef double weight, squares = 0, squared_weights = 0, pairs, paired_weights
+    cdef Py_ssize_t i, k, n_present = 0, width = OUTPUTS + outputs
+    cdef double weight, response, squares = 0, squared_weights = 0, pairs, paired_weights
     for i in range(self.n_present):
-        memset(self.sums + present[i].slot * width, 0, width * sizeof(double))
+        memset(sums + present[i].slot * width, 0, width * sizeof(double))
     # In a pass of its own, so that its cache misses overlap.
     for i in range(node.count):
         slot_of_row[i] = slots[row_of[ids[i]]]
     for i in range(node.count):
-        own, weight = self.sums + slot_of_row[i] * width, weight_of(weights, ids[i])
-        response = self.labels.response + ids[i] * outputs
+        own, weight = sums + slot_of_row[i] * width, weight_of(weights, ids[i])
         present[n_present].slot = slot_of_row[i]
-        n_present += own[COUNT] == 0
+        n_present += not is_present[slot_of_row[i]]
+        is_present[slot_of_row[i]] = True
         own[COUNT] += 1
         own[WEIGHT] += weight
         squared_weights += weight * weight
         for k in range(outputs):
-            own[OUTPUTS + k] += response[k]
-            squares += response[k] * response[k]
+            response = responses[ids[i] * outputs + k]
+            own[OUTPUTS + k] += response
+            squares += response * response
     # Two rows of one level have its true mean in common, however noisy each of them is.
     pairs, paired_weights = -squares, -squared_weights
     for i in range(n_present):
-        own = self.sums + present[i].slot * width
+        own, is_present[present[i].slot] = sums + present[i].slot * width, False
         pairs += product(self, own + OUTPUTS, own + OUTPUTS)
         paired_weights += own[WEIGHT] * own[WEIGHT]
     self.n_present, self.noise, self.spread = n_present, squares / self.labels.total_weight, 0

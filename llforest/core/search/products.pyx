@@ -190,7 +190,10 @@ cdef class ProductSelection(Selection):
             for k in range(count):
                 parent = self.parents.terms[first + k]
                 slot = position_in(&self.slots, parent.key)
-                values[k] = self.values[slot] if slot > 0 else self.written(parent, self.spare[k])
+                if slot > 0:
+                    values[k] = self.values[slot]
+                else:
+                    values[k] = self.written(parent, self.spare[k])
             self.bins.score(values, count, self.residual)
             for k in range(count):
                 self.rank_offers(first + k, self.bins.offers + k * self.bins.n_columns * KINDS)

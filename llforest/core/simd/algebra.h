@@ -239,25 +239,30 @@ KERNEL void multiply(
 }
 #undef WITH_FACTORS
 
-/* out = sum_i weight_i r_i. */
+/* out = sum_i weight_i r_i, a cache line of each row at a time. */
 KERNEL void combine(const RowSet *set, const double *weight, double *out)
 {
+    enum { VECTORS = LLF_PAD / WIDTH };
     const ptrdiff_t stride = set->stride, total = set->count;
     const int32_t *rows = set->rows;
-    for (ptrdiff_t j = 0; j < stride; j += WIDTH) {
+    for (ptrdiff_t j = 0; j < stride; j += LLF_PAD) {
 #define ADD_ROW(sum, i) \
-    plus_product(sum, minus(load(column + rows[i] * stride), centre), all(weight[i]))
-        const double *column = set->matrix + j;
-        const vec centre = load(set->centre + j);
-        vec even = all(0), odd = all(0);
+    UNROLL for (int v = 0; v < VECTORS; v++) \
+        sum[v] = plus_product( \
+            sum[v], minus(load(line + rows[i] * stride + v * WIDTH), centre[v]), all(weight[i]))
+        const double *line = set->matrix + j;
+        vec centre[VECTORS], even[VECTORS], odd[VECTORS];
         ptrdiff_t i = 0;
+        UNROLL for (int v = 0; v < VECTORS; v++)
+            centre[v] = load(set->centre + j + v * WIDTH), even[v] = odd[v] = all(0);
         for (; i + 1 < total; i += 2) {
-            even = ADD_ROW(even, i);
-            odd = ADD_ROW(odd, i + 1);
+            ADD_ROW(even, i);
+            ADD_ROW(odd, i + 1);
         }
         if (i < total)
-            even = ADD_ROW(even, i);
-        store(out + j, plus(even, odd));
+            ADD_ROW(even, i);
+        UNROLL for (int v = 0; v < VECTORS; v++)
+            store(out + j + v * WIDTH, plus(even[v], odd[v]));
     }
 }
 

@@ -132,10 +132,39 @@ INLINE unsigned marked(ints entry, const int n_held, const ints *held)
 #include "rounded.h"
 #include "scan.h"
 
+/* The three default quantiles give four outputs, which one load brings. */
+KERNEL void scan_four_outputs(
+    const ScanNode *node, const int32_t *const *columns, ptrdiff_t n_columns, double *bounds)
+{
+    const double *response = node->response, *size_factor = node->size_factor;
+    const ptrdiff_t first = node->first, last = node->last;
+    for (ptrdiff_t column = 0; column < n_columns; column += 4) {
+        const int32_t *const *ids = columns + column;
+        vec best = all(0), sum[4] = {all(0), all(0), all(0), all(0)}, square[4];
+        NO_UNROLL for (ptrdiff_t i = 0; i < last; i++) {
+            UNROLL for (int k = 0; k < 4; k++) {
+                sum[k] = plus(sum[k], load(response + 4 * (ptrdiff_t)ids[k][i]));
+                square[k] = times(sum[k], sum[k]);
+            }
+            const vec low = plus(
+                _mm256_unpacklo_pd(square[0], square[1]), _mm256_unpackhi_pd(square[0], square[1]));
+            const vec high = plus(
+                _mm256_unpacklo_pd(square[2], square[3]), _mm256_unpackhi_pd(square[2], square[3]));
+            const vec squares =
+                plus(_mm256_blend_pd(low, high, 12), _mm256_permute2f128_pd(low, high, 0x21));
+            best = larger(times(squares, all(i + 1 >= first ? size_factor[i + 1] : 0)), best);
+        }
+        store(bounds + column, best);
+    }
+}
+
 TARGET void llf_scan_avx2(
     const ScanNode *node, const int32_t *const *columns, ptrdiff_t n_columns, double *bounds)
 {
-    scan(node, columns, n_columns, bounds);
+    if (node->outputs == 4 && !node->weight && node->penalty == 0)
+        scan_four_outputs(node, columns, n_columns, bounds);
+    else
+        scan(node, columns, n_columns, bounds);
 }
 
 TARGET void llf_scan_chains_avx2(const ScanNode *node, const ChainScan *chains, double *bounds)

@@ -30,12 +30,13 @@ INLINE void scan_plain(
 }
 
 /* Lists carry no responses when there are weights, several outputs or a penalty. */
-KERNEL void scan_general(
-    const ScanNode *node, const int32_t *const *columns, ptrdiff_t n_columns, double *bounds)
+INLINE void scan_general(
+    const ScanNode *node, const int32_t *const *columns, ptrdiff_t n_columns, double *bounds,
+    const ptrdiff_t outputs, const double *weight)
 {
-    const double *response = node->response, *weight = node->weight, *size_factor = node->size_factor;
+    const double *response = node->response, *size_factor = node->size_factor;
     const double penalty = node->penalty, total = node->total_weight;
-    const ptrdiff_t outputs = node->outputs, first = node->first, last = node->last;
+    const ptrdiff_t first = node->first, last = node->last;
     const uint32_t id_mask = UINT32_MAX;
     const vec zero = all(0), whole = all(total);
     for (ptrdiff_t column = 0; column < n_columns; column += WIDTH) {
@@ -70,8 +71,10 @@ KERNEL void scan_general(
 KERNEL void scan(
     const ScanNode *node, const int32_t *const *columns, ptrdiff_t n_columns, double *bounds)
 {
-    if (node->outputs > 1 || node->weight || node->penalty != 0)
-        scan_general(node, columns, n_columns, bounds);
+    if (node->outputs == 1 && node->weight) /* as a constant, it needs no loop */
+        scan_general(node, columns, n_columns, bounds, 1, node->weight);
+    else if (node->outputs > 1 || node->penalty != 0)
+        scan_general(node, columns, n_columns, bounds, node->outputs, node->weight);
     else if (node->id_mask == UINT16_MAX) /* as a constant, it costs no instruction */
         scan_plain(node, columns, n_columns, bounds, UINT16_MAX);
     else

@@ -65,7 +65,9 @@ def joint_fit(
     treatments, nuisances, base = Treatments(problem), problem.nuisances, search.base
     # The pilot always starts from the forest's y_hat, so a fit's own y_hat gives that fit again.
     is_supplied = "y_hat" in problem.data.roles
-    local = forests.mean(base.outcomes[:, 0], "outcome") if is_supplied else nuisances["y_hat"]
+    local = nuisances["y_hat"]
+    if is_supplied:
+        local = forests.to_be_blended().mean(base.outcomes[:, 0], "outcome")
     start = replace(problem, nuisances=nuisances.replacing(y_hat=local))
     if (pilot := effect_pilot(start, search, forests)) is None:
         return nuisances, None

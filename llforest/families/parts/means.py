@@ -28,13 +28,18 @@ class MeanLearners:
     # A rare arm's least propensity, as a share of its rate. A forest's estimate can be zero.
     floor_share: ClassVar[float] = 1 / 5
 
+    @property
+    def local(self) -> NuisanceForests:
+        """The forests that these learners start from."""
+        return self.forests
+
     def mean(self, values: Floats, purpose: str) -> Floats:
         """Estimate E[values | X]."""
-        return self.forests.mean(values, purpose)
+        return self.local.mean(values, purpose)
 
     def propensities(self, assigned: Floats) -> Floats:
         """Estimate rows x arms, from the arms' indicators."""
-        forests, base = self.forests, self.forests.base
+        forests, base = self.local, self.forests.base
         weight = base.averaging_weights(forests.options.equalize_cluster_weights)
         # With clusters, a forest's own mean can be far from the arms' shares.
         shares = np.average(assigned, axis=0, weights=weight)
@@ -79,6 +84,11 @@ class BlendedLearners(MeanLearners):
     # These estimates are smooth near zero. A higher floor would give real weight to the many rows
     # that are nothing like a rare arm's, and so undo the balance.
     floor_share = 1 / 40
+
+    @property
+    def local(self) -> NuisanceForests:
+        """Cheaper forests, which need not find the trends."""
+        return self.forests.to_be_blended()
 
     def mean(self, values: Floats, purpose: str) -> Floats:
         """Blend by the out-of-bag squared error."""

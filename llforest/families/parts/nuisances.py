@@ -101,7 +101,7 @@ class EffectNuisances(NuisanceModel):
             y_hat = supplied.values
         elif self.allows_joint_fit(problem):
             # Any global fit comes later, together with that of the effects.
-            y_hat = learners.forests.mean(outcome, "outcome")
+            y_hat = learners.local.mean(outcome, "outcome")
         else:
             y_hat = learners.mean(outcome, "outcome")
         found = found.replacing(y_hat=y_hat)
