@@ -1,19 +1,18 @@
 """Fitting, scoring and printing that the benchmarks share."""
 
 import argparse
-import multiprocessing
 import resource
 import sys
 import time
 import zlib
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from designs import Array, Draw
 from joblib import Parallel, delayed
+from joblib.externals.loky import ProcessPoolExecutor
 
 import llforest as llf
 
@@ -71,7 +70,7 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
 
 def in_own_process(work: Callable[..., Any], *arguments: Any) -> Any:
     """Run something in a fresh process, whose peak memory is then its own."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+    with ProcessPoolExecutor(1) as process:
         return process.submit(work, *arguments).result()
 
 

@@ -12,8 +12,6 @@ from llforest._typing import Array, Floats, Ints, Mask
 
 # The level of a column that is not a factor's.
 AS_IT_IS = -1
-# With no more levels than this, their variance is too uncertain for them to be pooled.
-FEW_LEVELS = 10
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,9 +11,11 @@ from itertools import combinations
 import numpy as np
 
 from llforest._typing import Floats
-from llforest.engine.factor_codes import FEW_LEVELS, FactorCodes, level_slots
+from llforest.engine.factor_codes import FactorCodes, level_slots
 from llforest.engine.rules import Cut, Rule, Split
 
+# Sets of no more levels than this earn about as much by chance as cuts of a number do.
+_FEW_LEVELS = 10
 # A column of x, and for a factor the score of a new level and then of each code.
 _Source = tuple[int, Floats | None]
 
@@ -62,7 +64,7 @@ def scored_versions(x: Floats, rewards: Floats, factors: FactorCodes) -> list[Sc
             plain.append((column, None))
         elif not is_unordered[column]:
             plain.append((column, np.append(count / 2 - 0.5, np.arange(count))))
-        elif count <= FEW_LEVELS:
+        elif count <= _FEW_LEVELS:
             # A first split may also set one level apart, for the sake of the splits below it.
             alone = np.eye(count + 1)[1 + (count == 2) :]
             orders = _orders(_level_means(x[:, column], count, rewards)[0]) if count > 2 else []

@@ -13,10 +13,12 @@ from typing import Any
 import numpy as np
 
 from llforest._typing import Floats, Ints
-from llforest.engine.factor_codes import FEW_LEVELS, level_slots
+from llforest.engine.factor_codes import level_slots
 from llforest.engine.queries import Points
 from llforest.engine.sample import Sample
 
+# With no more levels than this, their variance is too uncertain, and dummies serve better.
+FEW_LEVELS = 4
 _ROUNDS = 3
 
 

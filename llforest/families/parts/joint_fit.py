@@ -11,16 +11,22 @@ import numpy as np
 from llforest._typing import Floats
 from llforest.design.coding import is_binary
 from llforest.engine.queries import Points
+from llforest.engine.sample import Sample
 from llforest.families.parts.equation import Nuisances
 from llforest.families.parts.problem import Problem
 from llforest.global_fit.learner import JointFit
 from llforest.global_fit.pilot import Pilot, fit_pilot
 from llforest.global_fit.search import GlobalSearch
 from llforest.global_fit.task import Task
+from llforest.inference.random_effects import RandomEffects, pooled_columns, total_at
 from llforest.inference.regressions import least_squares
 from llforest.tuning.blending import choose_shares
 from llforest.tuning.loss import Objective
 from llforest.tuning.nuisance_forests import NuisanceForests
+
+# A row's pull on its level's mean treatment biases an average by about this many standard errors,
+# once it is multiplied by the root of the number of rows.
+_MOST_PULL = 0.25
 
 
 class Treatments:
@@ -38,6 +44,27 @@ class Treatments:
         """Return the regression of the outcome on the treatments."""
         outcome, weight = self.problem.base.outcomes[:, 0], self.problem.units.weight
         return Task.of(outcome, weight, (self.values - self.centre) / self.unit, adjusters)
+
+    def adjusters(self, base: Sample) -> Floats:
+        """Return what the level is adjusted for, so that it leaves no confounding in the effects.
+
+        That is the propensities, and the mean treatment at each level of the pooled factors
+        (Mundlak, 1978). Where those levels are many and small, the propensities are left out: the
+        others' in a level hold a row's own treatment, and pooling would pass it on to its y_hat.
+        """
+        weight = self.problem.units.weight
+        if len(pooled_columns(base)) == 0:
+            return self.expected
+        pool, points = RandomEffects(base, np.ones((len(weight), 1)), weight), Points(base.x)
+        own, pull = np.zeros(self.values.shape), 0.0
+        for k, values in enumerate(self.values.T):
+            centred = values - np.average(values, weights=weight)
+            effects = pool.fit(centred)
+            own[:, [k]] = total_at(effects, points)
+            moved = own[:, [k]] - total_at(effects, Points(base.x, base.clusters))
+            pull = max(pull, (weight * centred) @ moved[:, 0] / (weight @ centred**2))
+        is_leaky = pull * np.sqrt(np.count_nonzero(weight)) > _MOST_PULL
+        return own if is_leaky else np.hstack([own, self.expected])
 
     def explained(self, weight: Floats) -> Floats:
         """Return what constant effects of their residuals add to y_hat."""
@@ -71,8 +98,7 @@ def joint_fit(
     start = replace(problem, nuisances=nuisances.replacing(y_hat=local))
     if (pilot := effect_pilot(start, search, forests)) is None:
         return nuisances, None
-    # With the propensities at hand, the level leaves no confounding for the effects to pick up.
-    task = pilot.steadied(treatments.task(adjusters=treatments.expected))
+    task = pilot.steadied(treatments.task(treatments.adjusters(base)))
     if (ensemble := search.ensemble(task, "outcome")) is None:
         return nuisances, None
     readout = np.eye(task.n_blocks)[:, 1:] / treatments.unit
