@@ -68,7 +68,11 @@ def _forest(state: State) -> list[Statement]:
         f"We grew a generalised random forest of {trees}, each on {options.sample_fraction:.0%} of "
         f"the {drawn}, with {splits} and a minimum node size of {options.min_node_size}"
     )
-    found = [Statement(text, ("athey2019",)), *_correction(state)]
+    found = [Statement(text, ("athey2019",))]
+    if not all(problem.base.factors.is_ordered):
+        text = "Unordered factors are split into sets of levels, ordered by their shrunken means"
+        found.append(Statement(text))
+    found += _correction(state)
     if chosen := _chosen(state):
         found.append(Statement(f"The out-of-bag {state.wording.loss_name} chose {listed(chosen)}"))
     return found
@@ -120,6 +124,10 @@ def _blend(state: State) -> list[Statement]:
         f"{state.wording.loss_name}"
     )
     found = [Statement(text, ("friedman1991", "friedman1981", "breiman1996"))]
+    if state.global_fit is not None and (pooled := state.global_fit.ensemble.pooled):
+        names = listed([state.problem.data.design.column_names[each.column] for each in pooled])
+        text = f"In that regression, the levels of {names} are partially pooled"
+        found.append(Statement(text, ("henderson1975",)))
     if state.problem.nuisances.precision is not None:
         found.append(
             Statement(

@@ -43,6 +43,7 @@ class Policy:
     columns: RuleColumns
     arms: Arms
     leaves: pd.DataFrame
+    brief_rules: list[str]
     value: Findings
     fitted: pd.Series
     missing: str
@@ -147,6 +148,7 @@ def learn_policy(
         columns,
         rewards.arms,
         pd.DataFrame(leaves, columns=["rule", "assign", "n", "share"]).set_index("rule"),
+        [columns.describe(path, is_brief=True) for path, *_ in _leaves(rule, x, units.share)],
         rewards.value_of(held_out, "Cross-fitted value of the rule", notes, of_search),
         _labelled(rewards.arms, assigned(rule, everyone), data.index, mark_of(selector.state)),
         data.missing,

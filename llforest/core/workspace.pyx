@@ -13,9 +13,10 @@ cdef class Workspace:
         self.buffers = []
 
     cdef void* take(self, Py_ssize_t count, Py_ssize_t itemsize) except NULL:
-        buffer = np.zeros(count * itemsize + CACHE_LINE, np.uint8)
-        cdef size_t address = <size_t>keep(self, buffer)
-        return <void*>(address + (CACHE_LINE - address % CACHE_LINE) % CACHE_LINE)
+        return aligned(self, np.zeros(count * itemsize + CACHE_LINE, np.uint8))
+
+    cdef void* reserve(self, Py_ssize_t count, Py_ssize_t itemsize) except NULL:
+        return aligned(self, np.empty(count * itemsize + CACHE_LINE, np.uint8))
 
     cdef double* doubles(self, Py_ssize_t count) except NULL:
         return <double*>self.take(count, sizeof(double))
@@ -29,6 +30,11 @@ cdef class Workspace:
         if array.dtype != dtype or not array.flags.c_contiguous:
             raise TypeError(f"A kernel needs a C-contiguous array of {np.dtype(dtype)}.")
         return keep(self, array)
+
+
+cdef void* aligned(Workspace owner, buffer) except NULL:
+    cdef size_t address = <size_t>keep(owner, buffer)
+    return <void*>(address + (CACHE_LINE - address % CACHE_LINE) % CACHE_LINE)
 
 
 cdef const void* keep(Workspace owner, array) except? NULL:

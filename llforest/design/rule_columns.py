@@ -15,6 +15,7 @@ from llforest.engine.rules import Cut
 
 # A cut, and whether a row takes its left side.
 _Step = tuple[Cut, bool]
+_BRIEF_LEVELS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,27 +44,30 @@ class RuleColumns:
         """Return rows x variables."""
         return np.column_stack([table[name].values for name in self.design.table])
 
-    def describe(self, path: Sequence[_Step]) -> str:
-        """Describe the rows that take some steps. A column appears once."""
+    def describe(self, path: Sequence[_Step], is_brief: bool = False) -> str:
+        """Describe the rows that take some steps. If brief, a long set of levels is only begun."""
         by_column: dict[int, list[_Step]] = {}
         for cut, is_left in path:
             by_column.setdefault(cut.column, []).append((cut, is_left))
         columns = list(self.design.table.items())
-        parts = [_condition(*columns[k], steps) for k, steps in by_column.items()]
+        parts = [_condition(*columns[k], steps, is_brief) for k, steps in by_column.items()]
         if len(parts) > 1:
             parts = [f"({each})" if each.endswith(" or missing") else each for each in parts]
         return " and ".join(parts) or "everyone"
 
 
-def _condition(name: str, column: Column, steps: list[_Step]) -> str:
-    text = (_of_levels if column.levels else _of_numbers)(name, column, steps)
+def _condition(name: str, column: Column, steps: list[_Step], is_brief: bool) -> str:
+    if column.levels:
+        text = _of_levels(name, column, steps, is_brief)
+    else:
+        text = _of_numbers(name, column, steps)
     if isinstance(text, bool):
         return f"{name} is {'known' if text else 'missing'}"
     has_missing = column.missing.any() and all(cut.missing_left == left for cut, left in steps)
     return f"{text} or missing" if has_missing else text
 
 
-def _of_levels(name: str, column: Column, steps: list[_Step]) -> str | bool:
+def _of_levels(name: str, column: Column, steps: list[_Step], is_brief: bool) -> str | bool:
     """Return the condition; or if it holds for all values or for none, say which."""
     codes = np.arange(len(column.levels))
     holds = np.all([np.isin(codes, cut.levels or ()) == is_left for cut, is_left in steps], axis=0)
@@ -71,6 +75,8 @@ def _of_levels(name: str, column: Column, steps: list[_Step]) -> str | bool:
         return bool(holds.any())
     is_negated = 2 * holds.sum() > len(holds)
     labels = [str(column.levels[code]) for code in codes[holds != is_negated]]
+    if is_brief and len(labels) > _BRIEF_LEVELS:
+        labels[2:] = [f"and {len(labels) - 2} more"]
     if len(labels) == 1:
         return f"{name} is {'not ' * bool(is_negated)}{labels[0]}"
     return f"{name} is {'not ' * bool(is_negated)}in {{{', '.join(labels)}}}"

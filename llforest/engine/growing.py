@@ -23,7 +23,7 @@ from llforest.engine.terms import Terms
 from llforest.options import ListedColumns, Options
 
 # Enough work to hide a chunk's set-up, and little enough to keep its buffers small.
-_MIN_ROWS_PER_CHUNK, _ROWS_PER_CHUNK = 12_000, 100_000
+_MIN_ROWS_PER_CHUNK, _ROWS_PER_CHUNK = 30_000, 100_000
 _CHUNKS_PER_WORKER = 8
 
 
@@ -80,9 +80,8 @@ def grow_forest(
     forest_bytes = options.num_trees * tree_bytes(plan, options, sample.n_blocks)
     if step := shard_bags(runner, n_bags, forest_bytes):
         return grow_sharded(runner, _grow_shard, job, _ranges(0, n_bags, step), n_rows, group_size)
-    step = max(
-        n_bags // (_CHUNKS_PER_WORKER * runner.n_workers), _MIN_ROWS_PER_CHUNK // job.rows_per_bag
-    )
+    rounds = n_bags * job.rows_per_bag // (_MIN_ROWS_PER_CHUNK * runner.n_workers)
+    step = -(-n_bags // (runner.n_workers * min(max(rounds, 1), _CHUNKS_PER_WORKER)))
     chunks = _ranges(0, n_bags, min(step, _ROWS_PER_CHUNK // job.rows_per_bag))
     with closing(runner.stream(_grow, job, chunks, "Growing trees")) as parts:
         return join_parts(parts, n_bags, n_rows, group_size)

@@ -117,8 +117,8 @@ def candidate_terms(sample: Sample, listed: Iterable[int] = ()) -> Terms:
             is_kept[shares.argmax()] = True
             is_kept[every.level[wanted][every.column[wanted] == j]] = True
             for level in np.flatnonzero(is_kept & (shares > 0) & (shares < 1)):
-                share = shares[level]
-                records.append((j, DUMMY, level, level, 0, 1, share, np.sqrt(share * (1 - share))))
+                code, share = float(level), shares[level]
+                records.append((j, DUMMY, code, code, 0, 1, share, np.sqrt(share * (1 - share))))
             continue
         if len(present) == 0 or present[0] == present[-1]:
             continue

@@ -22,12 +22,14 @@ class Ensemble:
     """`folds` is repeats x clusters. Member ``repeat * N_FOLDS + fold`` did not see that fold.
 
     The members read the `terms` as their columns. Any `pooled` factors are added to their mean.
+    A search in which indices did far worse than products `rules_out_indices` for the next.
     """
 
     terms: Terms
     members: tuple[GlobalModel, ...]
     folds: Ints
     pooled: tuple[LevelEffects, ...] = ()
+    rules_out_indices: bool = False
 
     def read_out(self, readout: Floats) -> "Ensemble":
         """Return the ensemble whose outputs are these outputs times a matrix.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from llforest._typing import Floats
+from llforest._typing import Floats, Ints
 from llforest.core.search.factors import LINEAR
 from llforest.core.search.index_weights import IndexWeights
 from llforest.global_fit.models import (
@@ -32,6 +32,8 @@ _MARGIN = 0.5
 _LEAST_SUPPORT = 15
 # Between and beyond its rows, a curve may span this many times the range that it has at them.
 _MAX_SWING = 3.0
+# That is checked at so many even steps, and so many of the rows.
+_PLACES = 60
 
 
 class _Fit(NamedTuple):
@@ -79,12 +81,14 @@ class IndexSearch:
 
     def _swings_wildly(self, fit: _Fit) -> bool:
         """Whether a curve goes far astray where no rows hold it, as in the gap of a dummy."""
-        for index, own in zip(fit.indices, self._curves(fit), strict=True):
-            grid = np.linspace(index.min() - _MARGIN, index.max() + _MARGIN, 50)
-            anywhere, seen = (np.ptp(own @ curve_terms(at)[0], axis=1) for at in (grid, index))
-            if anywhere.max() > _MAX_SWING * seen.max():
-                return True
-        return False
+        ordered, steps = np.sort(fit.indices, axis=1), np.linspace(0, 1, _PLACES)
+        low, high = ordered[:, :1] - _MARGIN, ordered[:, -1:] + _MARGIN
+        seen = ordered[:, (steps * (ordered.shape[1] - 1)).astype(int)]
+        places = np.hstack([low + steps * (high - low), seen])
+        terms = curve_terms(places.ravel())[0].reshape(N_CURVE_TERMS, *places.shape)
+        values = (self._curves(fit) @ terms.swapaxes(0, 1)).reshape(len(places), -1, 2, _PLACES)
+        anywhere, at_rows = np.ptp(values, axis=3).max(axis=1).T
+        return bool(np.any(anywhere > _MAX_SWING * at_rows))
 
     def _as_model(self, fit: _Fit) -> GlobalModel:
         rows, n_fixed = self.rows, len(self.fixed)
@@ -142,21 +146,20 @@ class _Starts:
         """Return ridge regressions on the columns that are most correlated with the residual."""
         pulls = scores.dot(self.columns.T) - self.means * scores.sum(axis=1, keepdims=True)
         order = np.argsort(-(pulls**2) / (np.abs(self.spreads) + 1e-9), axis=1)
-        weights = np.zeros(pulls.shape)
-        for k, best in enumerate(order[:, :_STARTING_COLUMNS]):
-            scaled, means, total = self.columns[best], self.means[k, best], self.totals[k]
-            scaled *= self.roots[k]
-            gram = scaled.dot(scaled.T) + total * (
-                0.05 * np.eye(len(best)) - np.outer(means, means)
-            )
-            weights[k, best] = np.linalg.solve(gram, pulls[k, best])
+        best, weights = order[:, :_STARTING_COLUMNS], np.zeros(pulls.shape)
+        scaled, means = self.columns[best], np.take_along_axis(self.means, best, axis=1)
+        scaled *= self.roots[:, None]
+        ridge = 0.05 * np.eye(best.shape[1]) - means[:, :, None] * means[:, None]
+        grams = np.array([each.dot(each.T) for each in scaled]) + self.totals[:, None] * ridge
+        found = np.linalg.solve(grams, np.take_along_axis(pulls, best, axis=1)[:, :, None])
+        np.put_along_axis(weights, best, found[:, :, 0], axis=1)
         return weights
 
     def _axes(self, scores: Floats) -> Floats:
         """Return principal Hessian directions (Li, 1992), from the entries that stand out."""
         weights = np.zeros((len(scores), len(self.columns)))
         for own, score in zip(weights, scores, strict=True):
-            best: slice | Floats = slice(None)
+            best: slice | Ints = slice(None)
             if len(own) > _MAX_PAIRED_COLUMNS:
                 best = np.argsort(-np.abs(self.bounded_squares.dot(score)))[:_MAX_PAIRED_COLUMNS]
             bounded, squares = self.bounded[best], self.bounded_squares[best]

@@ -131,10 +131,11 @@ class GlobalLearner:
     def _ensemble(self, task: Task, sample: Sample) -> Ensemble | None:
         if self.joint is not None:
             return self.joint.effects.read_out(np.diag(sample.unit))
-        if task.n_blocks == 1:
-            return self.search.ensemble(task, "outcome")
-        ensemble = self.search.ensemble(task, "effects")
-        return ensemble and ensemble.read_out(np.eye(task.n_blocks)[:, 1:])
+        purpose = "outcome" if task.n_blocks == 1 else "effects"
+        ensemble = self.search.ensemble(task, purpose, tries_indices=self.pilot.tries_indices)
+        if ensemble is None or task.n_blocks == 1:
+            return ensemble
+        return ensemble.read_out(np.eye(task.n_blocks)[:, 1:])
 
 
 def _jackknife_factor(values: Floats) -> Floats:

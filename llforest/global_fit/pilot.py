@@ -27,12 +27,13 @@ class Pilot:
     """What a first fit of a `task` showed.
 
     `precision` is one over the residuals' mean size given the covariates, and averages one.
-    `excess` is what winsorising takes off each outcome.
+    `excess` is what winsorising takes off each outcome. `tries_indices` is for the main search.
     """
 
     task: Task
     precision: Floats
     excess: Floats
+    tries_indices: bool
 
     def steadied(self, task: Task) -> Task:
         """Return a task that is winsorised, with each row weighted by one over its variance."""
@@ -62,7 +63,9 @@ def fit_pilot(
     residual = task.target - choose_shares(objective, [local[:, None], overall]).estimates[:, 0]
     noise = forests.noise(residual)
     precision = 1 / noise / np.average(1 / noise, weights=task.weight)
-    return Pilot(task, precision, _excess(task, local, residual, noise))
+    return Pilot(
+        task, precision, _excess(task, local, residual, noise), not ensemble.rules_out_indices
+    )
 
 
 def _reliability(task: Task, level: Floats) -> float:

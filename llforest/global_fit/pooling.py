@@ -26,7 +26,7 @@ def _is_pooled(terms: Terms, base: Sample) -> Mask:
 def without_rare_levels(terms: Terms, base: Sample) -> Terms:
     """Leave to the pool the levels that have few rows, unless no other term would remain."""
     is_rare = _is_pooled(terms, base) & (terms.offset < _LEAST_SHARE)
-    return terms.take(slice(1) if is_rare.all() else ~is_rare)
+    return terms.take(np.arange(1) if is_rare.all() else ~is_rare)
 
 
 @one_blas_thread()

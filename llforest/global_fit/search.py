@@ -23,6 +23,8 @@ MIN_ROWS, MIN_CLUSTERS = 60, 2 * N_FOLDS
 MIN_REPEATS, MAX_REPEATS, _TREES_PER_REPEAT = 2, 6, 250
 # The indices are given up at once if their error is this many times the products'.
 _HOPELESS = 1.4
+# If they get no weight, and have this many times that error, later searches need not try them.
+_CLEARLY_WORSE = 1.1
 # A candidate with less weight than this gains next to nothing, and is not worth its time.
 _LEAST_WEIGHT = 0.1
 
@@ -98,7 +100,9 @@ class GlobalSearch:
         if len(folds) > MIN_REPEATS:
             weights = weighed(weights > 0, len(folds))
         readouts = [weight * np.eye(task.n_blocks) for weight in weights]
-        return Ensemble(terms, tuple(combined(own, readouts) for own in members.models), folds)
+        models = tuple(combined(own, readouts) for own in members.models)
+        have_lost = bool(weights[0] == 0 and losses[0] > _CLEARLY_WORSE * losses[1])
+        return Ensemble(terms, models, folds, rules_out_indices=have_lost)
 
     def _folds(self, used: Ints, n_repeats: int, seed: int) -> Ints:
         """Deal out the clusters that have weight. The others may be in any fold."""

@@ -119,7 +119,13 @@ def _keys(slots: Ints, n_slots: int, clusters: Ints) -> Ints:
 def _totals(groups: Ints, values: Floats, count: int) -> Floats:
     flat = values.reshape(len(values), -1)
     sums = np.column_stack([np.bincount(groups, each, count) for each in flat.T])
-    return sums.reshape(count, *values.shape[1:])
+    return np.asarray(sums, float).reshape(count, *values.shape[1:])
+
+
+def _turned(matrices: Floats, axes: Floats) -> Floats:
+    """Return ``axes.T @ matrix @ axes`` for each of many small matrices, in one product."""
+    turned = matrices.reshape(len(matrices), -1) @ np.kron(axes, axes)
+    return turned.reshape(len(matrices), axes.shape[1], -1)
 
 
 class _Cells:
@@ -168,7 +174,7 @@ class _Cells:
         sizes, axes = np.linalg.eigh(moments.reshape(scores.shape[1], -1))
         # A variance that is within its standard error under no differences is taken as zero,
         # and the others are shrunk by James and Stein's rule.
-        along = np.einsum("cjk,ja,ka->ca", self.information, axes, axes)
+        along = np.einsum("ckk->ck", _turned(self.information, axes))
         first, second = (np.diag(self._pairs(along, self.pair_weight**k)) for k in (1, 2))
         is_kept = (first > 0) & (sizes * first > noise * np.sqrt(2 * np.abs(second)))
         if not is_kept.any():
@@ -191,7 +197,7 @@ class _Posterior:
 
     def __init__(self, cells: _Cells, scores: Floats, root: Floats, noise: float) -> None:
         self.cells, self.root, self.noise, self.pulls = cells, root, noise, scores @ root / noise
-        self.precision = np.eye(root.shape[1]) + root.T @ cells.level_information @ root / noise
+        self.precision = np.eye(root.shape[1]) + _turned(cells.level_information, root) / noise
         self.spread, self.level_pulls = np.linalg.inv(self.precision), cells.by_level(self.pulls)
         self.means = np.einsum("sjk,sk->sj", self.spread, self.level_pulls) @ root.T
         self.freedom = float(np.sum(1 - np.einsum("skk->sk", self.spread)))
@@ -199,7 +205,7 @@ class _Posterior:
     def effects(self) -> LevelEffects:
         """Add the means without each cell."""
         cells, root = self.cells, self.root
-        precision = self.precision[cells.slot] - root.T @ cells.information @ root / self.noise
+        precision = self.precision[cells.slot] - _turned(cells.information, root) / self.noise
         pulls = self.level_pulls[cells.slot] - self.pulls
         held_out = np.linalg.solve(precision, pulls[:, :, None])[:, :, 0] @ root.T
         covariances = root @ self.spread @ root.T

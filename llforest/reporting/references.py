@@ -85,6 +85,13 @@ REFERENCES = {
     "friedman1991": Reference(
         "Friedman, J.", 1991, "Multivariate adaptive regression splines", _ANNALS, 19
     ),
+    "henderson1975": Reference(
+        "Henderson, C. R.",
+        1975,
+        "Best linear unbiased estimation and prediction under a selection model",
+        "Biometrics",
+        31,
+    ),
     "llforest": Reference(
         "The llforest developers", 2026, "llforest: local linear forests for Python"
     ),

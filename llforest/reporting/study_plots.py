@@ -142,7 +142,8 @@ def policy_tree(policy: Policy, ax: Axes | None) -> Axes:
         rows = [draw(child, level + 1) for child in (rule.left, rule.right)]
         ax.plot([level + 1, level, level, level + 1], np.repeat(rows, 2), color="0.5")
         for height, is_left in zip(rows, (True, False), strict=True):
-            condition = as_text(textwrap.fill(policy.columns.describe([(rule.cut, is_left)]), 20))
+            condition = policy.columns.describe([(rule.cut, is_left)], is_brief=True)
+            condition = as_text(textwrap.fill(condition, 20))
             ax.annotate(condition, (level, height), (5, 4), textcoords="offset points", size=size)
         return float(np.mean(rows))
 

@@ -110,5 +110,8 @@ def policy_summary(policy: Policy, alpha: float) -> Report:
     """Lay out the rule, and then its value."""
     leaves = _formatted(policy.leaves, {"share": "{:.1%}"})
     value = findings_summary(policy.value, alpha)
+    is_cut_short = policy.brief_rules != list(leaves.index)
+    leaves = leaves.set_axis(pd.Index(policy.brief_rules, name=leaves.index.name))
     rule = frame_table(f"Policy tree for {policy.arms.name}", leaves)
-    return Report([rule, *value.tables], value.notes)
+    notes = [*value.notes, *["The tree's `rules` list every level."] * is_cut_short]
+    return Report([rule, *value.tables], notes)

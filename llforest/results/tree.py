@@ -36,7 +36,8 @@ class Tree(ReadOnly):
         missing and ``send_missing_left``. A split of a factor has no value, and lists the names of
         its ``left_levels``. A leaf lists its ``samples``.
         """
-        records, starts = [], start_of_set(self._nodes["threshold"])
+        records: list[tuple[object, ...]] = []
+        starts = start_of_set(self._nodes["threshold"])
         for (threshold, feature, child), start in zip(self._nodes.tolist(), starts, strict=True):
             if feature < 0:
                 samples = self._rows[child : child + ~feature].tolist()

@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 import llforest as llf
 from llforest.engine import constrained_search
 from llforest.engine.constrained_search import Choices, best_rule_within
-from llforest.engine.policy_search import assigned
+from llforest.engine.rules import assigned
 from llforest.engine.runner import Runner
 from llforest.inference.spending import SpendingPath
 

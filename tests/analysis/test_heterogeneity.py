@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 from scipy.stats import multivariate_normal, norm
 
 import llforest as llf
+from llforest.engine.factor_codes import NO_FACTORS
 from llforest.inference.heterogeneity import Evidence, fit_constant_effects
 from llforest.inference.patterns import LINE, Patterns
 from llforest.inference.rate import _variance_of_ranks
@@ -23,7 +24,7 @@ def evidence(x, w, y, clusters=None):
     n = len(y)
     residual, zeros = (w - w.mean())[:, None], np.zeros(n, int)
     constant = fit_constant_effects(y, residual, residual, np.ones(n), zeros)
-    patterns = Patterns.of(x, np.zeros(x.shape[1]))
+    patterns = Patterns.of(x, np.zeros(x.shape[1]), NO_FACTORS.dummies(x.shape[1]))
     return Evidence(patterns, x, constant, np.arange(n) if clusters is None else clusters, zeros, 0)
 
 

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from samples import TRIAL, fit, trial, workers
 
 import llforest as llf
-from llforest.engine.policy_search import assigned, best_rule
+from llforest.engine.policy_search import best_rule
+from llforest.engine.rules import assigned
 from llforest.engine.runner import Runner
 
 

@@ -41,7 +41,7 @@ def sample_of(x, y, kind="mean", w=None, z=None, weight=None, clusters=None, lev
 
 
 def linear_terms(x, wanted=True):
-    terms = candidate_terms(x)
+    terms = candidate_terms(Sample(x, x[:, :0], np.arange(len(x))))
     return terms.take((terms.kind == LINEAR) & wanted)
 
 
@@ -52,7 +52,7 @@ def options_for(sample, **options):
 def grow(sample, num_trees, detrend=False, **options):
     options = options_for(sample, num_trees=num_trees, **options)
     terms = linear_terms(sample.x, detrend)
-    return grow_forest(sample, sort_columns(sample.x), options, terms, Runner())
+    return grow_forest(sample, sort_columns(sample.x, sample.factors), options, terms, Runner())
 
 
 def smoother_summing(min_size, forest, sample, terms, carried=None, penalties=None):

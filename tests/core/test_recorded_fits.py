@@ -18,7 +18,8 @@ def stumps(leaves, n_rows):
     rows = np.array([row for leaf in leaves for row in leaf], np.int32)
     starts = np.cumsum([0, *map(len, leaves)], dtype=np.int64)
     drawn = np.zeros((len(leaves), n_rows // 8 + 1), np.uint8)
-    return Forest(nodes, np.arange(len(leaves) + 1, dtype=np.int64), rows, starts, drawn, n_rows, 2)
+    each = np.arange(len(leaves) + 1, dtype=np.int64)
+    return Forest(nodes, each, rows, starts, rows[:0], 0 * each, drawn, n_rows, 2)
 
 
 def raw_terms(columns):

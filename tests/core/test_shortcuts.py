@@ -12,6 +12,7 @@ from llforest.core.predict.local_quantiles import LARGEST_WHOLE_LEAF
 from llforest.core.routing import NODE
 from llforest.engine.columns import sort_columns
 from llforest.engine.equation import Penalties
+from llforest.engine.factor_codes import NO_FACTORS
 from llforest.engine.forest import join_parts
 from llforest.engine.growing import grow_forest
 from llforest.engine.queries import Points, block_bounds, largest_block
@@ -159,7 +160,7 @@ def test_chains_give_the_trees_of_plain_histograms(instruction_set, kind, outcom
     weight = np.exp(3 * w) if kind == "weight" else None
     sample = sample_of(x, y, "mean" if kind == "weight" else kind, w, weight=weight)
     options = options_for(sample, num_trees=4, imbalance_penalty=1e-15 * (kind == "effect"))
-    columns, no_terms = sort_columns(x), linear_terms(x, False)
+    columns, no_terms = sort_columns(x, NO_FACTORS), linear_terms(x, False)
     chained, plain = (
         grow_forest(sample, each, options, no_terms, Runner())
         for each in (columns, replace(columns, chains=None))
@@ -209,6 +210,8 @@ def test_parts_of_any_sizes_are_joined_whole():
             np.array([0, size]),
             np.arange(2 * size, dtype=np.int32),
             np.array([0, 2 * size]),
+            np.full(k, k, np.int32),
+            np.array([0, k]),
             np.full((1, 1), k, np.uint8),
         )
         for k, size in enumerate(sizes)
@@ -218,7 +221,7 @@ def test_parts_of_any_sizes_are_joined_whole():
     for k, part in enumerate(parts):
         nodes, rows = forest.tree(k)
         assert np.array_equal(nodes, part[0]) and np.array_equal(rows, part[2])
-        assert forest.drawn[k] == k
+        assert forest.drawn[k] == k and np.array_equal(forest.alone(k).sets, part[4])
 
 
 @pytest.mark.parametrize("n_workers", [1, 2, 7, 64])

@@ -88,7 +88,9 @@ def grow_with_every_instruction_set(sample, options, trend):
     try:
         for name in simd.instruction_sets():
             simd.use_instruction_set(name)
-            forest = grow_forest(sample, sort_columns(sample.x), options, trend, Runner(1))
+            forest = grow_forest(
+                sample, sort_columns(sample.x, sample.factors), options, trend, Runner(1)
+            )
             trees.append(forest.tree(0))
     finally:
         simd.use_instruction_set(simd.instruction_sets()[-1])

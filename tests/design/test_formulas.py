@@ -46,6 +46,11 @@ def causal(formula, data=DATA, **options):
     return llf.causal_forest(formula, data, **options)
 
 
+def as_dummies(forest):
+    sample = forest._state.forest.sample
+    return sample.dummies.matrix(sample.x)
+
+
 def least_squares(right, y):
     matrix = formulaic.model_matrix(right, X, context={"pd": pd})
     return pd.Series(np.linalg.lstsq(np.asarray(matrix, float), y, rcond=None)[0], matrix.columns)
@@ -55,7 +60,7 @@ def least_squares(right, y):
 def test_the_grammar_and_transforms(right):
     forest = causal(f"y ~ {right}")
     theirs = np.asarray(formulaic.model_matrix(right, X, context={"pd": pd}), float)
-    ours, ones = forest._state.forest.sample.x, np.ones(300)
+    ours, ones = as_dummies(forest), np.ones(300)
     ranks = [
         np.linalg.matrix_rank(np.column_stack([ones, *m]))
         for m in ([ours], [theirs], [ours, theirs])
@@ -85,7 +90,7 @@ def test_marginal_effects_follow_the_formulas_contrasts(right):
 def test_quoting_and_hashing():
     assert causal("y ~ Q('a')").predict().equals(causal("y ~ a").predict())
     expected = formulaic.model_matrix("0 + hashed(g, levels=4)", X)
-    assert np.array_equal(causal("y ~ hashed(g, levels=4)")._state.forest.sample.x, expected)
+    assert np.array_equal(as_dummies(causal("y ~ hashed(g, levels=4)")), expected)
 
 
 @pytest.mark.parametrize(

@@ -65,6 +65,10 @@ def test_each_form_gives_the_clean_result(clean, form):
     data = FORMS[form](DATA)
     before = data.copy() if isinstance(data, pd.DataFrame) else None
     fitted = fit_alone("causal", data, **ROWS)
+    if (region := fitted._state.problem.data.table["region"]).is_ordered:
+        assert form in ("ordered and unused levels", "stata labels", "lazy polars enum")
+        in_order = pd.CategoricalDtype(region.levels, ordered=True)
+        clean = fit_alone("causal", DATA.astype({"region": in_order}), **ROWS)
     assert np.array_equal(fitted.predict(), clean.predict())
     assert np.array_equal(fitted.predict(data), clean.predict(DATA))
     if before is not None:
@@ -284,8 +288,7 @@ def test_bad_data_names_the_cause(data, formula, says):
         fit_alone("regression", data, formula)
 
 
-def test_many_levels_warn_unless_declared():
+def test_many_levels_need_not_be_declared():
     data = workers(600).assign(town=[f"t{i % 120}" for i in range(600)])
-    with pytest.warns(llf.DataWarning, match="120 dummies"):
-        bare = fit_alone("regression", data, "y ~ age + town")
+    bare = fit_alone("regression", data, "y ~ age + town")
     assert bare.predict().equals(fit_alone("regression", data, "y ~ age + C(town)").predict())

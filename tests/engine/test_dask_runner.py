@@ -17,6 +17,7 @@ from samples import PAPER, fit, fit_alone, noise, uniform, workers
 import llforest as llf
 from llforest.engine.columns import sort_columns
 from llforest.engine.dask_runner import DaskRunner
+from llforest.engine.factor_codes import NO_FACTORS
 from llforest.engine.sharded import ShardedForest
 from llforest.storage.archive import read_archive
 
@@ -68,7 +69,7 @@ def test_a_worker_that_left_before_it_got_the_data_is_passed_over(client, monkey
     monkeypatch.setattr(
         DaskRunner, "_threads", lambda r: departed.pop() if departed else threads(r)
     )
-    columns = sort_columns(np.zeros((3, 1)))
+    columns = sort_columns(np.zeros((3, 1)), NO_FACTORS)
     assert DaskRunner(client=client).map(count_rows, Shared(columns), [1, 2], "") == [3, 6]
     assert not departed
 

@@ -9,7 +9,6 @@ from samples import EFFECTS, TRIAL, fit, rmse, trial, workers
 
 import llforest as llf
 from llforest.global_fit.indices import IndexSearch
-from llforest.global_fit.models import as_columns
 from llforest.global_fit.task import Task
 
 FORMULA = "y ~ " + " + ".join("abcdef")
@@ -245,8 +244,9 @@ def test_outliers_in_rare_groups_do_not_bend_the_indices():
             + 0.3 * rng.normal(size=1000)
             - 4 * x[:, 4:].any(axis=1) * (rng.random(1000) < 0.1)
         )
-        rows = Task.of(y[:500], np.ones(500)).training_rows(np.arange(500), x[:500] / x.std(axis=0))
-        found = IndexSearch(rows).model().evaluate(as_columns(x[500:] / x.std(axis=0)))[:, 0]
+        seen, new = (half.T.copy() for half in np.split(x / x.std(axis=0), 2))
+        rows = Task.of(y[:500], np.ones(500)).training_rows(np.arange(500), seen)
+        found = IndexSearch(rows).model().evaluate(new)[:, 0]
         worst = max(worst, np.abs(found - truth[500:]).max())
     assert worst < 2
 

@@ -71,8 +71,10 @@ def test_the_precision_does_not_vary_with_controls():
 def test_two_huge_outcomes_do_not_make_huge_effects():
     data = rows(800).assign(y=lambda d: np.exp(d.a + d.noise))
     data.loc[data[data.w == 1].b.nlargest(2).index, "y"] = 500
-    default, alone = (causal(data, global_fit=g).predict() for g in ("auto", False))
-    assert rmse(default, 0) < rmse(alone, 0) and default.abs().max() < 25
+    defaults = [causal(data, seed=seed).predict() for seed in range(1, 6)]
+    alone = causal(data, global_fit=False).predict()
+    assert max(rmse(each, 0) for each in defaults) < rmse(alone, 0)
+    assert np.median([each.abs().max() for each in defaults]) < 20
 
 
 def test_winsorising_keeps_each_arms_mean_and_cuts_few_rows():

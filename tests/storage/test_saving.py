@@ -107,14 +107,36 @@ def test_forests_saved_in_format_6_still_open(name, tmp_path):
 
 
 def test_a_forest_saved_in_format_7_still_opens(tmp_path):
-    """It has precision weights and a line. A new key needs a new format."""
+    """It has precision weights and a line."""
     path, recorded = SAVED / "causal-v7.llf", json.loads((SAVED / "expected-v7.json").read_text())
     forest = llf.load(path)
     found = results(forest, pd.DataFrame(recorded["newdata"]))
     np.testing.assert_allclose(found, recorded["results"], 1e-6, 1e-9)
     assert "the line's" in " ".join(str(forest.summary()).split())
     forest.save(tmp_path / "again")
+    assert llf.load(tmp_path / "again").predict().equals(forest.predict())
+
+
+def test_a_forest_saved_in_format_8_still_opens(tmp_path):
+    """It has sets of levels, pooled levels and an ordered factor. A new key needs a new format."""
+    path, recorded = SAVED / "causal-v8.llf", json.loads((SAVED / "expected-v8.json").read_text())
+    forest = llf.load(path)
+    found = results(forest, pd.DataFrame(recorded["newdata"]))
+    np.testing.assert_allclose(found, recorded["results"], 1e-6, 1e-9)
+    forest.save(tmp_path / "again")
     assert keys_of(archive.read_archive(tmp_path / "again")) == keys_of(archive.read_archive(path))
+
+
+@pytest.mark.parametrize("name", ["sets", "set_starts", "threshold", "cells", "column", "means"])
+def test_sets_of_levels_and_pooled_levels_are_checked(name, tmp_path):
+    document = archive.read_archive(SAVED / "causal-v8.llf")
+    [pooled] = document["blend"]["learners"][0]["pooled"]
+    part = pooled if name in pooled else document["forest"]
+    damage = {"sets": lambda v: 0 * v, "threshold": lambda v: 1e6 * v, "column": lambda v: v + 1}
+    part[name] = damage.get(name, lambda v: v[:0:-1])(part[name])
+    archive.write_archive(document, tmp_path / "damaged")
+    with pytest.raises(llf.FileFormatError, match="corrupted"):
+        llf.load(tmp_path / "damaged")
 
 
 def test_panel_forests_come_back_whole(tmp_path):
@@ -149,7 +171,9 @@ def assert_same_keys(saved, recorded):
     assert blend == was
     rest = {key for key in found ^ expected if not key.startswith(("/blend", "/global_fit"))}
     zones = {"/training/columns/zone", "/training/roles/zone"}
-    assert rest == {"/fitted_by", "/precision", "/timeline", *zones}
+    of_factors = {"/forest/sets", "/forest/set_starts"}
+    of_factors |= {key.replace("zone", "is_ordered") for key in zones}
+    assert rest == {"/fitted_by", "/precision", "/timeline", *zones, *of_factors}
 
 
 def test_the_keys_are_those_of_the_recorded_files(family, tmp_path):
@@ -256,7 +280,7 @@ def test_loading_runs_no_code_from_the_file(saved, code, monkeypatch):
 
 def test_the_file_holds_only_json_and_plain_arrays(saved):
     with zipfile.ZipFile(saved) as file:
-        assert json.loads(file.read("forest.json"))["version"] == 7
+        assert json.loads(file.read("forest.json"))["version"] == 8
         for name in set(file.namelist()) - {"forest.json"}:
             assert np.load(file.open(name), allow_pickle=False).dtype.kind in "biuf"
 
@@ -285,8 +309,8 @@ def test_a_format_that_no_release_wrote_is_refused(saved, version):
 
 
 def test_a_newer_format_is_refused(saved):
-    archive.write_archive(archive.read_archive(saved) | {"version": 8}, saved)
-    with pytest.raises(llf.FileFormatError, match=r"version 8.*upgrade"):
+    archive.write_archive(archive.read_archive(saved) | {"version": 9}, saved)
+    with pytest.raises(llf.FileFormatError, match=r"version 9.*upgrade"):
         llf.load(saved)
 
 

@@ -50,7 +50,7 @@ cdef class LevelOrder(Workspace):
     ) noexcept nogil:
         cdef const int32_t* source = node_ids(self.order, node)
         cdef const double* own
-        cdef Py_ssize_t i, k, place = 0
+        cdef Py_ssize_t i, _, place = 0
         cdef double score, unit
         summarise(self, node, column)
         find_axis(self)
@@ -62,7 +62,7 @@ cdef class LevelOrder(Workspace):
         qsort(self.present, self.n_present, sizeof(Level), by_score)
         for i in range(self.n_present):
             self.places[self.present[i].slot] = <int32_t>place
-            for k in range(<Py_ssize_t>self.sums[self.present[i].slot * self.width + COUNT]):
+            for _ in range(<Py_ssize_t>self.sums[self.present[i].slot * self.width + COUNT]):
                 keys[place] = <int32_t>i
                 place += 1
         for i in range(node.count):
@@ -164,7 +164,7 @@ cdef inline double product(LevelOrder self, const double* one, const double* oth
 
 cdef void find_axis(LevelOrder self) noexcept nogil:
     # With several outputs, levels are ordered along the first principal axis of their means.
-    cdef Py_ssize_t i, k, round_, outputs = self.labels.outputs
+    cdef Py_ssize_t i, k, _, outputs = self.labels.outputs
     cdef double* turned = self.axis + outputs
     cdef const double* own
     cdef double size, most = 0
@@ -178,7 +178,7 @@ cdef void find_axis(LevelOrder self) noexcept nogil:
             most = size
             for k in range(outputs):
                 self.axis[k] = own[OUTPUTS + k]
-    for round_ in range(AXIS_ROUNDS):
+    for _ in range(AXIS_ROUNDS):
         memset(turned, 0, outputs * sizeof(double))
         most = 0
         for i in range(self.n_present):

@@ -13,7 +13,8 @@ cdef double RIDGE = 1e-12
 cdef class Cholesky(Workspace):
     def __init__(self, Py_ssize_t capacity):
         capacity, self.kernels = padded(capacity), active_kernels()
-        self.matrix, self.inverse = self.doubles(capacity**2), self.doubles(capacity**2)
+        self.matrix = <double*>self.reserve(2 * capacity**2, sizeof(double))
+        self.inverse = self.matrix + capacity**2
         self.weights = self.doubles(capacity)
         self.rows = <const double**>self.take(capacity, sizeof(void*))
 

@@ -63,7 +63,7 @@ cdef class Bins(Workspace):
         most = n_columns * (MOST_BINS + 1)
         self.starts, self.commonest = self.ints(n_columns + 1), self.ints(n_columns)
         self.knots, self.means = self.doubles(most), self.doubles(most)
-        self.of_rows = self.ints(n_columns * n_rows + 1)
+        self.of_rows = <int32_t*>self.reserve(n_columns * n_rows + 1, sizeof(int32_t))
         self.row_starts = <int64_t*>self.take(n_rows + 1, sizeof(int64_t))
         self.histogram = <float*>self.take(most * LLF_CELLS, sizeof(float))
         self.offers = <Offer*>self.take(ABREAST * n_columns * KINDS, sizeof(Offer))
@@ -94,7 +94,9 @@ cdef class Bins(Workspace):
                     sums[k] += values[i * LLF_CELLS + k]
             for k in range(LLF_CELLS):
                 totals[k] += sums[k]
-            self.kernels.add_to_bins(values, self.row_starts + start, n_rows, self.of_rows, histogram)
+            self.kernels.add_to_bins(
+                values, self.row_starts + start, n_rows, self.of_rows, histogram
+            )
             start += n_rows
         for j in range(self.n_columns):
             first = self.starts[j]

@@ -16,7 +16,8 @@ cdef class IndexCurves(Table):
         self.knots = <const double*>self.borrow(knots, np.float64)
         self.directions = <const double*>self.borrow(rows.directions, np.float64)
         self.roots = self.rows_of(rows.roots[:self.n_blocks])
-        self.target, self.residual = self.rows_of(np.atleast_2d(rows.target))[0], self.new_rows(1)[0]
+        self.target = self.rows_of(np.atleast_2d(rows.target))[0]
+        self.residual = self.new_rows(1)[0]
         self.set_count(most_indices)
         self.design = self.new_rows(self.n_design)
         cdef double** given = self.rows_of(fixed)
@@ -61,12 +62,12 @@ cdef class IndexCurves(Table):
     cdef void to_directions(
         self, const double* values, double* out, Py_ssize_t step
     ) noexcept nogil:
-        cdef Py_ssize_t k, m, d, b, n_terms = self.n_terms
+        cdef Py_ssize_t k, d, b, _, n_terms = self.n_terms
         cdef double share
         for k in range(self.n_fixed):
             out[k * step] = values[k]
         values, out = values + self.n_fixed, out + self.n_fixed * step
-        for m in range(self.n_indices):
+        for _ in range(self.n_indices):
             for d in range(self.n_directions):
                 for k in range(n_terms):
                     out[k * step] = 0

@@ -70,7 +70,9 @@ cdef class ProductSelection(Selection):
         self.slots.terms = self.new_terms(self.capacity)
         self.parents.terms = self.new_terms(self.n_directions + PARENTS + LINE_PARENTS)
         self.candidates.terms = self.new_terms(3 * CANDIDATES)
-        self.pool.terms = self.new_terms(n_columns + most_terms * (MOST_FACTORS + self.n_directions))
+        self.pool.terms = self.new_terms(
+            n_columns + most_terms * (MOST_FACTORS + self.n_directions)
+        )
         self.by_column = <Extension*>self.take(
             n_columns * KINDS * PARENTS_PER_COLUMN, sizeof(Extension)
         )
@@ -217,6 +219,7 @@ cdef class ProductSelection(Selection):
         cdef double score, cost = self.cost(parent) + FACTOR_COST
         cdef uint64_t state = next_bits(&self.state)
         cdef Offer offer
+        cdef Factor factor
         memset(self.is_similar, 0, self.bins.n_columns)
         for t in range(self.n_chosen):
             term = self.slots.terms[self.chosen[t]]
@@ -234,10 +237,11 @@ cdef class ProductSelection(Selection):
                     score /= cost + KNOT_COST * (k > 0)
                 else:
                     score /= cost
+                factor = Factor(<int32_t>j, offer.shape, offer.knot)
                 insert(
                     self.by_column + (j * KINDS + k) * PARENTS_PER_COLUMN,
                     PARENTS_PER_COLUMN,
-                    Extension(score, <int32_t>position, Factor(<int32_t>j, offer.shape, offer.knot)),
+                    Extension(score, <int32_t>position, factor),
                 )
 
     cdef void list_related(self) noexcept nogil:

@@ -37,12 +37,13 @@ cdef class Selection(Table):
         self.is_ready = <uint8_t*>self.take(capacity, 1)
         self.chosen, self.place = self.ints(capacity), self.ints(capacity)
         self.listed = self.ints(2 * capacity)
-        self.gram, self.products = self.doubles(capacity**2), self.doubles(capacity**2)
+        self.gram = self.doubles(capacity**2)
+        self.products = <double*>self.reserve(capacity**2, sizeof(double))
         self.down = <const double**>self.take(capacity, sizeof(void*))
         self.across = <const double**>self.take(capacity, sizeof(void*))
         self.slopes = <double**>self.take(capacity, sizeof(void*))
         self.inverse = <double**>self.take(capacity, sizeof(void*))
-        cdef double* both = self.doubles(2 * capacity**2)
+        cdef double* both = <double*>self.reserve(2 * capacity**2, sizeof(double))
         for k in range(capacity):
             self.slopes[k], self.inverse[k] = both + 2 * k * capacity, both + (2 * k + 1) * capacity
             self.thresholds[k], self.place[k] = INFINITY, -1
@@ -102,11 +103,12 @@ cdef class Selection(Table):
         return self.run(most_added, most_chosen)
 
     def fit(self):
-        """Return the chosen slots, their coefficients, cross products and pull, and the residual."""
+        """Return the chosen slots, coefficients, cross products and pull, and the residual."""
         cdef Py_ssize_t capacity = self.capacity
         slots = np.array(<int32_t[:capacity]>self.chosen)[:self.n_chosen]
-        sizes, gram = np.asarray(<double[:capacity]>self.sizes), <double[:capacity, :capacity]>self.gram
-        rows = np.asarray(gram)[slots] * sizes * sizes[slots, None]
+        sizes = np.asarray(<double[:capacity]>self.sizes)
+        gram = np.asarray(<double[:capacity, :capacity]>self.gram)
+        rows = gram[slots] * sizes * sizes[slots, None]
         unit = np.array([self.slopes[k][0] for k in range(self.n_chosen)])
         residual = np.array(<double[:self.n_rows]>self.residual)
         return slots, unit * sizes[0] / sizes[slots], rows[:, slots], rows[:, 0], residual
@@ -232,6 +234,7 @@ cdef void add(Selection self, Py_ssize_t slot) noexcept nogil:
     memcpy(line, products, padded(n_slots) * sizeof(double))
     self.kernels.add_up(<const double**>self.slopes, self.weights, count, padded(n_slots), line)
     pivot = max(line[slot], 1e-14)
+    memset(own + n_slots, 0, (padded(n_slots) - n_slots) * sizeof(double))
     for j in range(n_slots):
         # What is not on offer may have stale products, which must not grow.
         own[j] = line[j] / pivot if j == 0 or self.thresholds[j] < INFINITY else 0
@@ -242,7 +245,8 @@ cdef void add(Selection self, Py_ssize_t slot) noexcept nogil:
         border[k] = -self.slopes[k][slot] / pivot
     border[count] = 1 / pivot
     for k in range(count):
-        slope, self.inverse[k][count] = self.slopes[k][slot], 0
+        slope = self.slopes[k][slot]
+        memset(self.inverse[k] + count, 0, (padded(count + 1) - count) * sizeof(double))
         add_multiple(self, self.slopes[k], own, -slope, n_slots)
         add_multiple(self, self.inverse[k], border, -slope, count + 1)
     self.chosen[count], self.place[slot], self.n_chosen = <int32_t>slot, <int32_t>count, count + 1

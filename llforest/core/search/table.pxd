@@ -7,7 +7,7 @@ cdef class Table(Workspace):
     cdef const Kernels* kernels
     cdef Py_ssize_t n_rows, length
 
-    # Returns rows that are zero.
+    # Returns rows of which only the padding is set.
     cdef double** new_rows(self, Py_ssize_t count) except NULL
     # Returns copies of a matrix's rows.
     cdef double** rows_of(self, matrix) except NULL

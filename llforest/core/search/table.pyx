@@ -1,6 +1,6 @@
 """The long rows that the global search works on."""
 
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 from llforest.core.simd.kernels cimport active_kernels
 
@@ -14,10 +14,11 @@ cdef class Table(Workspace):
     cdef double** new_rows(self, Py_ssize_t count) except NULL:
         # An odd number of cache lines spreads the rows over the cache's sets.
         cdef Py_ssize_t k, pitch = self.length | LLF_PAD
-        cdef double* values = self.doubles(count * pitch)
+        cdef double* values = <double*>self.reserve(count * pitch, sizeof(double))
         cdef double** rows = <double**>self.take(count, sizeof(void*))
         for k in range(count):
             rows[k] = values + k * pitch
+            memset(rows[k] + self.n_rows, 0, (self.length - self.n_rows) * sizeof(double))
         return rows
 
     cdef double** rows_of(self, matrix) except NULL:

@@ -99,7 +99,7 @@ def joint_fit(
     if (pilot := effect_pilot(start, search, forests)) is None:
         return nuisances, None
     task = pilot.steadied(treatments.task(treatments.adjusters(base)))
-    if (ensemble := search.ensemble(task, "outcome")) is None:
+    if (ensemble := search.ensemble(task, "outcome", tries_indices=pilot.tries_indices)) is None:
         return nuisances, None
     readout = np.eye(task.n_blocks)[:, 1:] / treatments.unit
     found = JointFit(ensemble.read_out(readout), task, treatments.unit, pilot)
