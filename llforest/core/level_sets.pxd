@@ -26,6 +26,6 @@ cdef inline int32_t child_of_slot(
     # Invariant: if the set has the slot, it is among the `count` from `at`.
     while count > 1:
         half = count // 2
-        at += half if at[half] <= slot else 0
+        at += half & -<Py_ssize_t>(at[half] <= slot)
         count -= half
     return node.child + ((node.feature & 1) ^ (at[0] == slot))

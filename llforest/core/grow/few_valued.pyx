@@ -25,7 +25,9 @@ cdef class FewValuedColumns(Workspace):
         cdef Py_ssize_t i, j, n_values, n_few_valued = 0, width = self.scan.outputs + 2
         cdef double* bins = self.histograms
         for i in range(n_columns):
-            if self.order.slot[columns[i]] < 0:
+            n_values = self.order.n_values[columns[i]] + self.order.has_missing[columns[i]]
+            # A constant has no cut, and each factor is one here.
+            if self.order.slot[columns[i]] < 0 and n_values > 1:
                 self.owners[n_few_valued] = <int32_t>i
                 self.slots[n_few_valued] = ~self.order.slot[columns[i]]
                 self.bins_of[n_few_valued] = bins

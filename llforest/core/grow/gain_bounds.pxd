@@ -18,6 +18,7 @@ cdef class GainBounds(Workspace):
     cdef Chains chains
     cdef ScanNode scan
     cdef bint one_lane_each  # every column is sorted and complete
+    cdef bint has_few_valued  # that vary
     cdef double* reciprocal
     cdef double* size_factor
     cdef const int32_t** lanes

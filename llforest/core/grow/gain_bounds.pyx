@@ -19,6 +19,8 @@ cdef class GainBounds(Workspace):
             self.chains = Chains(order, labels.outputs + 1, job.columns.chains)
             self.chains.scan = &self.scan
         self.one_lane_each = order.n_few_valued == 0 and n_gappy == 0
+        n_values = job.columns.n_values + job.columns.has_missing
+        self.has_few_valued = (n_values[job.columns.slot < 0] > 1).any()
         self.reciprocal = self.doubles(order.capacity)
         for i in range(1, order.capacity):
             self.reciprocal[i] = 1.0 / i
@@ -59,7 +61,7 @@ cdef class GainBounds(Workspace):
             < self.few_valued.cost_per_node + node.count * self.few_valued.cost_per_row
         ):
             self.chains.bound(node, columns, n_columns, bounds)
-        elif self.order.n_few_valued:
+        elif self.has_few_valued:
             fill_size_factors(self, node.count)
             self.few_valued.bound(node, columns, n_columns, bounds)
 

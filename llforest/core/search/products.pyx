@@ -112,7 +112,8 @@ cdef class ProductSelection(Selection):
             term = self.slots.terms[self.chosen[t]]
             direction[t] = term.direction
             for k in range(MOST_FACTORS):
-                column[t, k], shape[t, k] = term.factors[k].column, term.factors[k].shape
+                column[t, k] = term.factors[k].column
+                shape[t, k] = term.factors[k].shape
                 knot[t, k] = term.factors[k].knot
         return found
 
