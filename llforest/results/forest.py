@@ -144,7 +144,7 @@ class FittedForest(ReadOnly):
         Returns
         -------
         pandas.DataFrame
-            Depths by the formula's terms. A factor's dummies count together.
+            Depths by the formula's terms.
         """
         return trees.split_frequencies(self._state, whole(1, 10_000)("max_depth", max_depth))
 
