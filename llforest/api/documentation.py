@@ -50,7 +50,8 @@ _ARGUMENTS = {
     "sample_fraction": ("float", "The share of clusters, or rows, that each tree draws."),
     "mtry": (
         "int, optional",
-        "The mean number of columns tried at a node. By default min(d, sqrt(d) + 20).",
+        "The mean number of columns tried at a node, where a factor is one. By default "
+        "min(d, sqrt(d) + 20).",
     ),
     "min_node_size": (
         "int",

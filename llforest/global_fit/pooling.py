@@ -11,7 +11,6 @@ from llforest.engine.sampling import some_rows
 from llforest.engine.terms import DUMMY, Terms
 from llforest.global_fit.task import Task
 from llforest.inference.random_effects import RandomEffects, pooled_columns, total_at
-from llforest.tuning.blas import one_blas_thread
 from llforest.tuning.screening import lasso_rows
 
 # A pooled factor's level enters products only if it has this share of the rows.
@@ -29,7 +28,6 @@ def without_rare_levels(terms: Terms, base: Sample) -> Terms:
     return terms.take(np.arange(1) if is_rare.all() else ~is_rare)
 
 
-@one_blas_thread()
 def net_of_levels(task: Task, pool: RandomEffects, base: Sample, terms: Terms, seed: int) -> Task:
     """Return the task without the levels' effects, which would be noise in a search for terms.
 

@@ -17,6 +17,7 @@ from llforest.global_fit.pooling import net_of_levels, without_rare_levels
 from llforest.global_fit.task import Task
 from llforest.inference.random_effects import RandomEffects, pooled_columns
 from llforest.options import Options
+from llforest.tuning.blas import one_blas_thread
 from llforest.tuning.loss import MAX_TUNING_ROWS
 
 MIN_ROWS, MIN_CLUSTERS = 60, 2 * N_FOLDS
@@ -64,15 +65,15 @@ class GlobalSearch:
         is_wanted[0] = tries_indices
         if len(pooled_columns(self.base)) == 0:
             return self._searched(task, terms, folds, is_wanted, seed)
-        pool, points = RandomEffects(self.base, task.multipliers, task.weight), self._points
-        net = net_of_levels(task, pool, self.base, terms, seed)
-        found = self._searched(net, terms, folds, is_wanted, seed)
-        fitted = (found.mean(points, self.runner, task.adjusters) * task.multipliers).sum(axis=1)
-        return replace(found, pooled=pool.fit(task.target - fitted))
-
-    @property
-    def _points(self) -> Points:
-        return Points(self.base.x, self.base.clusters)
+        with one_blas_thread():
+            pool = RandomEffects(self.base, task.multipliers, task.weight)
+            net = net_of_levels(task, pool, self.base, terms, seed)
+            found = self._searched(net, terms, folds, is_wanted, seed)
+            values = found.mean(
+                Points(self.base.x, self.base.clusters), self.runner, task.adjusters
+            )
+            residual = task.target - (values * task.multipliers).sum(axis=1)
+            return replace(found, pooled=pool.fit(residual))
 
     def _searched(
         self, task: Task, terms: Terms, folds: Ints, is_wanted: Mask, seed: int

@@ -106,6 +106,7 @@ class WithinFit:
         if len(linear) <= min(_MAX_CONTROLS, np.count_nonzero(self.root) / _ROWS_PER_CONTROL):
             self._extend([(0, self._term(position)) for position in linear])
 
+    @one_blas_thread()
     def _add_pooled_levels(self) -> None:
         """Control for the levels of each large factor, most of which have no dummy."""
         base = self.forests.base

@@ -102,14 +102,14 @@ cdef class ProductSelection(Selection):
     def terms(self):
         """Return the chosen terms' directions, and their factors' columns, shapes and knots."""
         cdef Py_ssize_t t, k
-        cdef Term term
+        cdef const Term* term
         size = self.n_chosen, MOST_FACTORS
         found = np.empty(size[0], np.int64), *np.empty((2, *size), np.int64), np.empty(size)
         cdef int64_t[::1] direction = found[0]
         cdef int64_t[:, ::1] column = found[1], shape = found[2]
         cdef double[:, ::1] knot = found[3]
         for t in range(self.n_chosen):
-            term = self.slots.terms[self.chosen[t]]
+            term = self.slots.terms + self.chosen[t]
             direction[t] = term.direction
             for k in range(MOST_FACTORS):
                 column[t, k] = term.factors[k].column

@@ -20,6 +20,7 @@ from llforest.global_fit.search import GlobalSearch
 from llforest.global_fit.task import Task
 from llforest.inference.random_effects import RandomEffects, pooled_columns, total_at
 from llforest.inference.regressions import least_squares
+from llforest.tuning.blas import one_blas_thread
 from llforest.tuning.blending import choose_shares
 from llforest.tuning.loss import Objective
 from llforest.tuning.nuisance_forests import NuisanceForests
@@ -45,6 +46,7 @@ class Treatments:
         outcome, weight = self.problem.base.outcomes[:, 0], self.problem.units.weight
         return Task.of(outcome, weight, (self.values - self.centre) / self.unit, adjusters)
 
+    @one_blas_thread()
     def adjusters(self, base: Sample) -> Floats:
         """Return what the level is adjusted for, so that it leaves no confounding in the effects.
 
