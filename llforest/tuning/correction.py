@@ -22,6 +22,8 @@ LEVEL_LAMBDAS = (inf, 0.1)
 # Screened terms look better out of bag than they are, because both steps saw the same noise. So
 # for them, a lambda below this must gain beyond noise.
 LIGHT_LAMBDA = 0.3
+# An effect's loss hardly sees the rows without overlap, where only a penalty holds its slopes.
+LEAST_EFFECT_LAMBDA = 0.01
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,8 @@ class Path:
         if self.objective.sample.n_blocks > 1:
             none = (inf, inf)
             levels = LEVEL_LAMBDAS[:1] if coarse else LEVEL_LAMBDAS
-            grid = [(tau, a) for a in levels for tau in (inf, *grid) if (tau, a) != none]
+            effects = dict.fromkeys(max(each, LEAST_EFFECT_LAMBDA) for each in (inf, *grid))
+            grid = [(tau, a) for a in levels for tau in effects if (tau, a) != none]
             given = (given, given) if isinstance(given, float) else given
         self.candidates = [Candidate(0, none)] + [
             Candidate(degree, each)
