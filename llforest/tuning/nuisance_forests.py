@@ -14,7 +14,7 @@ from llforest.engine.sample import EffectSample, Sample, fitted_outcomes
 from llforest.engine.sampling import derive_seed
 from llforest.engine.terms import Terms, candidate_terms
 from llforest.errors import DataError
-from llforest.options import NO_CORRECTION, ListedColumns, Options
+from llforest.options import NO_CORRECTION, Options
 from llforest.tuning.fitting import fit_model
 from llforest.tuning.loss import Objective
 
@@ -47,7 +47,6 @@ class NuisanceForests:
     runner: Runner
     quick: bool = False
     tree_share: float = 1 / 4
-    tries_residual_splits: bool = True
 
     @classmethod
     def on(
@@ -58,9 +57,9 @@ class NuisanceForests:
         return cls(base, columns, candidate_terms(base), options, runner, quick)
 
     def to_be_blended(self) -> "NuisanceForests":
-        """Return cheaper forests, for means to which a global fit or a logit adds the trends."""
+        """Return smaller forests, for means that a global fit or a logit will steady."""
         share = min(self.tree_share, _BLENDED_TREES / self.options.num_trees)
-        return replace(self, tree_share=share, tries_residual_splits=False)
+        return replace(self, tree_share=share)
 
     def mean(self, values: Floats, purpose: str) -> Floats:
         """Estimate E[values | X]."""
@@ -73,8 +72,6 @@ class NuisanceForests:
         """
         objective = Objective.of(sample, self.options)
         untuned: dict[str, Any] = {"ll_degree": 1, "enable_ll_split": False} if self.quick else {}
-        if not self.tries_residual_splits:
-            untuned["ll_split_variables"] = ListedColumns(())
         estimates = self._model(objective, purpose, min_node_size=5, **untuned).out_of_bag
         if count := np.isnan(estimates).any(axis=1).sum():
             raise DataError(

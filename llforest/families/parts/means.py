@@ -87,7 +87,7 @@ class BlendedLearners(MeanLearners):
 
     @property
     def local(self) -> NuisanceForests:
-        """Cheaper forests, which need not find the trends."""
+        """Smaller forests, since the blend averages their noise."""
         return self.forests.to_be_blended()
 
     def mean(self, values: Floats, purpose: str) -> Floats:
