@@ -25,7 +25,7 @@ def _is_pooled(terms: Terms, base: Sample) -> Mask:
 def without_rare_levels(terms: Terms, base: Sample) -> Terms:
     """Leave to the pool the levels that have few rows, unless no other term would remain."""
     is_rare = _is_pooled(terms, base) & (terms.offset < _LEAST_SHARE)
-    return terms.take(np.arange(1) if is_rare.all() else ~is_rare)
+    return terms.take(np.arange(len(is_rare))[:1] if is_rare.all() else ~is_rare)
 
 
 def net_of_levels(task: Task, pool: RandomEffects, base: Sample, terms: Terms, seed: int) -> Task:
