@@ -27,6 +27,7 @@ _MIN_SPREAD = 0.15
 _LEAST_NOISE = 0.2
 # Rough precision weights are nearly as good as exact ones.
 _NOISE_TREES = 125
+# A forest that is one part of a blend gains little from more trees.
 _BLENDED_TREES = 250
 _ROWS_PER_BAND, _MAX_BANDS = 80, 20
 _POWERS = (1.0, 1.25, 1.5, 1.75, 2.0, 2.25, 2.5)
@@ -71,7 +72,7 @@ class NuisanceForests:
         If they vary too much, they are shrunk towards a `centre`, or else towards their own mean.
         """
         objective = Objective.of(sample, self.options)
-        untuned: dict[str, Any] = {"ll_degree": 1, "enable_ll_split": False} if self.quick else {}
+        untuned = {"ll_degree": 1, "enable_ll_split": False} if self.quick else {}
         estimates = self._model(objective, purpose, min_node_size=5, **untuned).out_of_bag
         if count := np.isnan(estimates).any(axis=1).sum():
             raise DataError(

@@ -106,25 +106,28 @@ def test_forests_saved_in_format_6_still_open(name, tmp_path):
     assert llf.load(tmp_path / "again").predict().equals(forest.predict())
 
 
-def test_a_forest_saved_in_format_7_still_opens(tmp_path):
-    """It has precision weights and a line."""
-    path, recorded = SAVED / "causal-v7.llf", json.loads((SAVED / "expected-v7.json").read_text())
-    forest = llf.load(path)
+def opened_as_recorded(version, again):
+    """Open a kept file, check its results, and check that it can be saved `again`."""
+    forest = llf.load(SAVED / f"causal-v{version}.llf")
+    recorded = json.loads((SAVED / f"expected-v{version}.json").read_text())
     found = results(forest, pd.DataFrame(recorded["newdata"]))
     np.testing.assert_allclose(found, recorded["results"], 1e-6, 1e-9)
+    forest.save(again)
+    assert llf.load(again).predict().equals(forest.predict())
+    return forest
+
+
+def test_a_forest_saved_in_format_7_still_opens(tmp_path):
+    """It has precision weights and a line."""
+    forest = opened_as_recorded(7, tmp_path / "again")
     assert "the line's" in " ".join(str(forest.summary()).split())
-    forest.save(tmp_path / "again")
-    assert llf.load(tmp_path / "again").predict().equals(forest.predict())
 
 
 def test_a_forest_saved_in_format_8_still_opens(tmp_path):
     """It has sets of levels, pooled levels and an ordered factor. A new key needs a new format."""
-    path, recorded = SAVED / "causal-v8.llf", json.loads((SAVED / "expected-v8.json").read_text())
-    forest = llf.load(path)
-    found = results(forest, pd.DataFrame(recorded["newdata"]))
-    np.testing.assert_allclose(found, recorded["results"], 1e-6, 1e-9)
-    forest.save(tmp_path / "again")
-    assert keys_of(archive.read_archive(tmp_path / "again")) == keys_of(archive.read_archive(path))
+    again, kept = tmp_path / "again", SAVED / "causal-v8.llf"
+    opened_as_recorded(8, again)
+    assert keys_of(archive.read_archive(again)) == keys_of(archive.read_archive(kept))
 
 
 @pytest.mark.parametrize("name", ["sets", "set_starts", "threshold", "cells", "column", "means"])
