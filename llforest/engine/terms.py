@@ -1,7 +1,7 @@
 """The standardised, bounded terms of the local regression."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -53,6 +53,13 @@ class Terms:
     def none(self) -> "Terms":
         """Return no terms at all."""
         return self.take(np.zeros(0, int))
+
+    def winsorised(self, sds: float) -> "Terms":
+        """Return the terms with each column that has a square clipped at so many `sds`."""
+        is_clipped = np.isin(self.column, self.column[self.kind == SQUARE]) & (self.kind != MISSING)
+        width = np.where(is_clipped, sds * self.sd, np.inf)
+        low, high = self.mean - width, self.mean + width
+        return replace(self, low=np.maximum(self.low, low), high=np.minimum(self.high, high))
 
     def positions(self, dummies: Dummies) -> Ints:
         """Return each term's position among all the `dummies`; for an indicator, its first."""

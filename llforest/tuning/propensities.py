@@ -23,6 +23,9 @@ _N_FOLDS = 5
 _PRIOR_SPREAD = 3.0
 # ...and the last step changes the pooled log odds by about this share of their own.
 _BALANCING_SHARE = 1 / 3
+# The logit is flat beyond this many standard deviations. In a skewed column's tail, a parabola that
+# suits the bulk would give a few rows chances near 0 or 1, and so most of an average's variance.
+_LOGIT_REACH = 4.0
 # A forest's estimates are often too flat, so the pool may stretch them, but only so far.
 _MAX_STRETCH = 1.5
 # In that step, no chance of an arm counts as less than this share of its rate.
@@ -43,7 +46,7 @@ def pooled_propensities(
     assigned, used = sample.outcomes, np.flatnonzero(weight)
     weight = weight / weight[used].mean()
     rows = used[some_rows(len(used), lasso_rows(len(terms)), seed)]
-    of_logit = _cross_fitted_logit(sample, weight, rows, terms, seed)
+    of_logit = _cross_fitted_logit(sample, weight, rows, terms.winsorised(_LOGIT_REACH), seed)
     if len(pooled_columns(sample)):
         of_logit = of_logit + _by_level(sample, weight, softmax(of_logit, axis=1))
     pooled = _pool(assigned, weight, np.array([np.log(of_forest), of_logit]))

@@ -36,6 +36,17 @@ def test_three_arms_are_closer_to_the_truth_than_a_forests():
     assert np.mean((default - truth) ** 2) < 0.6 * np.mean((alone - truth) ** 2)
 
 
+@pytest.mark.parametrize("draw", range(4))
+def test_a_skewed_covariates_tail_gets_no_extreme_propensities(draw):
+    rng = np.random.default_rng(draw)
+    data = pd.DataFrame(rng.lognormal(size=(3000, 3)), columns=["a", "b", "y"])
+    truth = 0.1 + 0.6 * expit(2 * np.log(data.a))
+    data["w"] = rng.binomial(1, truth)
+    options = {"treatment": "w", "y_hat": 0, "num_trees": 100, "seed": 1}
+    found = llf.ll_causal_forest("y ~ a + b", data, **options).w_hat
+    assert np.abs(found - truth)[data.a > data.a.quantile(0.99)].max() < 0.3
+
+
 @pytest.mark.parametrize("global_fit", ["auto", False])
 def test_constant_propensities_are_the_arms_shares(global_fit):
     """Each school has few teachers, and each teacher one arm, which misleads an honest tree."""
