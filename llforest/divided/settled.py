@@ -29,6 +29,9 @@ from llforest.tuning.relevance import relevant_columns
 _Key = tuple[str, int]
 _CHOSEN = (*TUNABLE, "tree_variables", "ll_degree", "ll_lambda")
 _SCREENED_CELLS = 5_000_000
+# A sample's trials hardly tell an effect's small leaves from its large ones. In blocks that outgrow
+# the sample, the small ones are about as accurate, and their intervals are much longer.
+_LEAST_EFFECT_LEAF = 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,15 +62,17 @@ class Choices:
         leaves its bias, so the ridge must be lighter (Zhang, Duchi and Wainwright, 2015).
         """
         [settings] = (each for (purpose, _), each in self.settings.items() if purpose == FINAL)
-        if asked.leaf_size_is_free:
-            settings["min_node_size"] = round(settings["min_node_size"] * max(1, in_block) ** 0.5)
-        if asked.ll_lambda is None and isinstance(penalty := settings["ll_lambda"], tuple):
+        penalty = settings["ll_lambda"]
+        if asked.leaf_size_is_free and in_block > 1:
+            least = _LEAST_EFFECT_LEAF if isinstance(penalty, tuple) else 1
+            settings["min_node_size"] = round(max(settings["min_node_size"], least) * in_block**0.5)
+        if asked.ll_lambda is None and isinstance(penalty, tuple):
             settings["ll_lambda"] = (
                 max(_lighter(penalty[0], in_all), LEAST_EFFECT_LAMBDA),
                 penalty[1],
             )
         elif asked.ll_lambda is None:
-            settings["ll_lambda"] = _lighter(settings["ll_lambda"], in_all)
+            settings["ll_lambda"] = _lighter(penalty, in_all)
         return {name: settings[name] for name in ("min_node_size", "ll_lambda")}
 
     def learners(self, problem: Problem, runner: Runner) -> tuple[NuisanceForests, GlobalSearch]:

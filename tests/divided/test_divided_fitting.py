@@ -17,10 +17,13 @@ from samples import customers, fit_divided, rmse, text
 import llforest as llf
 from llforest.divided import sizing
 from llforest.divided.blocks import Blocks
+from llforest.divided.settled import Choices
 from llforest.divided.shuffling import Dealer
 from llforest.engine import resources
 from llforest.engine.dask_runner import DaskRunner
 from llforest.engine.queries import Points
+from llforest.families.fitting import FINAL
+from llforest.options import Options
 
 DATA, NEW = customers(), customers(300, 1)
 QUICK = {"global_fit": False, "num_trees": 40}
@@ -222,3 +225,17 @@ def test_blocks_grow_until_the_workers_are_full():
     assert sizing.count_blocks((10**8, 20), None, (16e9, 4), None) > 120
     with pytest.raises(llf.MemoryLimitError, match="too few clusters"):
         sizing.count_blocks((10**8, 20), 50, (16e9, 1), None)
+
+
+@pytest.mark.parametrize(
+    ("penalty", "in_block", "given", "leaf"),
+    [
+        (0.1, 4, (), 10),
+        ((0.1, 1), 4, (), 30),
+        ((0.1, 1), 1, (), 5),
+        (0.1, 4, ("min_node_size",), 5),
+    ],
+)
+def test_leaves_grow_with_a_block_unless_their_size_was_given(penalty, in_block, given, leaf):
+    choices = Choices({(FINAL, 3): {"min_node_size": 5, "ll_lambda": penalty}})
+    assert choices.rescale(Options(given=given), in_block, 8)["min_node_size"] == leaf
