@@ -42,6 +42,13 @@ def summary_targets(selector: Selector, rows: Ints) -> list[str]:
     return [] if lead is None else [lead, *selector.wording.shown_beside.get(lead, [])]
 
 
+def summary_title(selector: Selector, targets: list[str]) -> str:
+    """Return the title of a summary's averages."""
+    wording, population = selector.wording, POPULATIONS[targets[0]] if len(targets) == 1 else ""
+    plural = "s" if len(targets) * len(selector.outputs) > 1 else ""
+    return f"{wording.effect_name}{plural}{population}, {wording.estimator_name}"
+
+
 def check_rows(selector: Selector, rows: Ints, target: str, who: str) -> list[str]:
     """Raise if some effect cannot be estimated from these rows; warn of and return any cautions."""
     for output in range(len(selector.outputs)):

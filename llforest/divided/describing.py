@@ -7,7 +7,7 @@ import pandas as pd
 
 from llforest import reporting
 from llforest.analysis import trees
-from llforest.analysis.averages import POPULATIONS, population_notes, summary_targets
+from llforest.analysis.averages import population_notes, summary_targets, summary_title
 from llforest.analysis.selection import Selector
 from llforest.design.training import TrainingData
 from llforest.divided.averages import average_effect
@@ -37,12 +37,11 @@ def effect_headline(state: DividedState, selector: Selector) -> reporting.summar
     if not (targets := summary_targets(selector, rows)):
         section.notes += dict.fromkeys(each.absence for each in selector.averages.overlaps)
         return headline
-    [target], plural = targets, "s" * (len(selector.outputs) > 1)
-    title = f"{wording.effect_name}{plural}{POPULATIONS[target]}, {wording.estimator_name}"
+    [target] = targets
     # The notes say what the warnings would.
     with quietly() as warnings, headline.noting_errors():
         headline.averages.append(average_effect(state, selector, target, None, "difference"))
-    headline.averages_title = title
+    headline.averages_title = summary_title(selector, targets)
     headline.notes += population_notes(selector, target)[1:]
     for overlap in selector.averages.overlaps:
         # The first of these says why the average is not over everyone, or else how good overlap

@@ -257,10 +257,7 @@ class EffectForest(StudyMethods[ByRow]):
         rows = np.flatnonzero(self._state.usable)
         if not (targets := averages.summary_targets(selector, rows)):
             return headline
-        population = averages.POPULATIONS[targets[0]] if len(targets) == 1 else ""
-        plural = "s" if len(targets) * len(selector.outputs) > 1 else ""
-        name, estimator = selector.wording.effect_name, selector.wording.estimator_name
-        headline.averages_title = f"{name}{plural}{population}, {estimator}"
+        headline.averages_title = averages.summary_title(selector, targets)
         # The summary's notes say what the warnings would.
         with quietly():
             for target in targets:
