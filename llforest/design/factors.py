@@ -50,7 +50,8 @@ class Factor:
         if self.categories is not None:
             rows, found = ~column.missing, np.full(len(column.values), -1)
             inputs = formula_input(self.expression, column.take(rows))
-            found[rows] = self.categories.get_indexer(inputs)
+            # Threads share a factor, and in older pandas an index's first lookup is not safe then.
+            found[rows] = self.categories.copy(deep=True).get_indexer(inputs)
             return self._coded(found)
         if self.spec is None:
             if not self.codes:

@@ -116,19 +116,19 @@ class GroupSums:
             tables.append(pd.DataFrame(columns, index, dtype=float))
         return add_tables(tables)
 
-    def second_pass(
-        self, groups: pd.Index, totals: Floats, means: Floats, block: BlockRows
-    ) -> Spread:
+    def second_pass(self, groups: Ints, totals: Floats, means: Floats, block: BlockRows) -> Spread:
         """Return the spread of `means`, given each group's total population, as outputs x groups.
 
-        Any further rows of the `means` are each output's untreated means.
+        The `groups` are codes, as groups x cuts. Any further rows of the `means` are each output's
+        untreated means.
         """
         from scipy import sparse
 
         (rows, codes), scores, target = self._groups(block), block.scores, self.target
         assert scores is not None
-        own = pd.MultiIndex.from_arrays(codes) if len(codes) > 1 else codes[0]
-        group, n_groups = groups.get_indexer(own), len(groups)
+        # Each task makes its own index, which older pandas cannot share between threads.
+        known = pd.MultiIndex.from_arrays(list(groups.T))
+        group, n_groups = known.get_indexer(pd.MultiIndex.from_arrays(codes)), len(groups)
         # A cell is one cluster's rows in one group.
         cells = Units(block.weight[rows], block.clusters[rows].astype(np.int64) * n_groups + group)
         assert cells.clusters is not None

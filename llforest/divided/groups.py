@@ -41,9 +41,9 @@ class GroupTotals:
         self._table = state.rows.map(self.passes.first_pass).fold("Summing scores", add_tables)
         if self._table.empty:
             raise DataError("subset selects no rows.")
-        self.codes = self._table.index[: len(self._table) // len(selector.outputs)]
-        by_cut = np.array(self.codes.to_frame())[:, 1:]
-        self.labels = group_labels(cuts, by_cut) if cuts else None
+        first_output = self._table.index[: len(self._table) // len(selector.outputs)]
+        self.codes = np.array(first_output.to_frame())[:, 1:]
+        self.labels = group_labels(cuts, self.codes) if cuts else None
 
     def __getitem__(self, name: str) -> Floats:
         return np.array(self._table[name]).reshape(len(self.selector.outputs), -1)
@@ -107,8 +107,7 @@ class GroupAverages:
     def __init__(self, totals: GroupTotals, is_ratio: bool) -> None:
         self.totals, self.is_ratio, selector = totals, is_ratio, totals.selector
         means = np.vstack([totals.share(name) for name in ("effect", "untreated")[: 1 + is_ratio]])
-        groups = totals.codes.droplevel(0)
-        shared = groups, totals["population"], means
+        shared = totals.codes, totals["population"], means
         spreads = totals.state.rows.map(totals.passes.second_pass, *shared)
         spread = spreads.fold("Summing influence", add_spreads)
         n_effects = totals["n"].size

@@ -147,7 +147,9 @@ def _labelled(
         keys[is_known] = turns[is_known]
     own = {_BLOCK: (keys % np.uint64(n_blocks)).astype(np.int64), _POSITION: position}
     labelled = part.reset_index(drop=True)
-    for name, kind in survey.categories.items():
+    for name, shared in survey.categories.items():
+        # Threads share the survey, and in older pandas an index's first lookup is not safe then.
+        kind = pd.CategoricalDtype(shared.categories.copy(deep=True), shared.ordered)
         # pandas takes the same categories in another order for the same type, and would keep it.
         labelled[name] = labelled[name].astype(kind).cat.set_categories(kind.categories)
     return labelled.rename(columns=str).assign(**own, **{_LABEL: part.index.array})
