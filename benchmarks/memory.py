@@ -72,7 +72,8 @@ def sharded() -> None:
         loaded = llf.load(Path(folder, "forest.llf")).get_prediction(1 - data(N_ROWS)[0][:1000])
     (_, on_threads), found["seconds on threads"] = timed(fit_and_predict)
     found["largest difference from threads"] = np.abs(on_cluster - on_threads).max()
-    found["the same, after loading"] = np.abs(loaded.conf_int() - on_threads[N_ROWS:]).max(None)
+    apart = np.abs(loaded.conf_int() - on_threads[N_ROWS:])
+    found["the same, after loading"] = apart.max(axis=None)
     show("A sharded forest", pd.Series(found))
 
 
