@@ -69,7 +69,12 @@ class DaskRunner(Runner):
 
     @property
     def is_open(self) -> bool:
-        """Whether the cluster can still be used."""
+        """Whether the cluster can still be used, once the client has finished reconnecting."""
+        # A scheduler may drop its client when asked for data that a worker has just lost. The
+        # client then connects again, or closes, and all that it had sent counts as lost.
+        deadline = time.monotonic() + _QUIET_WAIT_SECONDS
+        while self.client.status == "connecting" and time.monotonic() < deadline:
+            time.sleep(0.02)
         return bool(self.client.status == "running")
 
     @property

@@ -1,5 +1,6 @@
 """Dask: copied and sharded forests, lost workers, and clusters that start empty."""
 
+import asyncio
 import os
 import pickle
 import signal
@@ -280,6 +281,30 @@ def test_workers_killed_midway_change_nothing(client, monkeypatch, either_way, v
     monkeypatch.setattr(DaskRunner, "stream", kill_after_a_chunk)
     found = llf.ll_regression_forest(x, noise(3000), client=client, **options).predict()
     assert not alive and np.array_equal(found, expected)
+
+
+@pytest.mark.parametrize("moment", ["Growing", "Predicting"])
+def test_a_client_that_reconnects_midway_changes_nothing(client, monkeypatch, either_way, moment):
+    """A scheduler may drop its client when a worker dies, and forgets all that it held for it."""
+    x, options = uniform(1000, 5), {"num_trees": 400, "seed": 1, **PAPER}
+    expected = llf.ll_regression_forest(x, noise(1000), **options).predict()
+    links, stream, connect = [client.scheduler_comm], DaskRunner.stream, client._ensure_connected
+
+    async def connect_slowly(**how):
+        await asyncio.sleep(0.3)
+        await connect(**how)
+
+    def drop_after_a_chunk(runner, task, shared, chunks, label):
+        for result in stream(runner, task, shared, chunks, label):
+            yield result
+            if links and label.startswith(moment):
+                client.loop.add_callback(links.pop().comm.abort)
+                wait_until(lambda: client.status == "connecting")
+
+    monkeypatch.setattr(client, "_ensure_connected", connect_slowly)
+    monkeypatch.setattr(DaskRunner, "stream", drop_after_a_chunk)
+    found = llf.ll_regression_forest(x, noise(1000), client=client, **options).predict()
+    assert not links and np.array_equal(found, expected)
 
 
 def test_an_adaptive_cluster_may_have_no_workers_at_any_time(sharding):
